@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadareg import _tree
+from jaxadareg import _kernels, _tree
 from jaxadareg._control import NEVER
 from jaxadareg._tree import PyTree
 
@@ -37,8 +37,8 @@ class _State(NamedTuple):
     is_paused: Array
 
 
-def solve(apply: Linear, b: PyTree, rtol: Array) -> tuple[PyTree, Array]:
-    """x with `apply(x)` = `b`, and whether it was found.
+def solve(apply: Linear, b: PyTree, rtol: Array, b_error: Array) -> tuple[PyTree, Array]:
+    """x with `apply(x)` = `b`, and whether it was found. `b` is known only to within `b_error`.
 
     `apply` is symmetric and positive semidefinite, with a norm near 1, and so is the size of `b`.
     """
@@ -52,7 +52,7 @@ def solve(apply: Linear, b: PyTree, rtol: Array) -> tuple[PyTree, Array]:
         return ~(is_done | has_left | has_stalled | state.is_paused) & (state.steps < most)
 
     def stretch(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        state = lax.while_loop(is_due, lambda state: _step(apply, state), carry[0])
+        state = _kernels.while_loop(is_due, lambda state: _step(apply, state), carry[0])
         unit = _tree.scale(1 / _tree.as_unit(_tree.norm(state.direction)), state.direction)
         # A tripled vector rounds differently. One loop compiles `apply` once for all three.
         probes = jax.tree.map(lambda x, p: jnp.stack([x, p, 3 * p]), state.best.x, unit)
@@ -71,7 +71,7 @@ def solve(apply: Linear, b: PyTree, rtol: Array) -> tuple[PyTree, Array]:
 
     # The recurrence's residual can drift from the true one, which alone counts.
     rounding = jnp.minimum(30 * eps * _tree.norm(state.best.x), 0.01 * size)
-    return state.best.x, miss <= 100 * rtol * size + rounding
+    return state.best.x, miss <= 100 * rtol * size + rounding + b_error
 
 
 def _step(apply: Linear, state: _State) -> _State:

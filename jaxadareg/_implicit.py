@@ -155,9 +155,11 @@ def _solve(free: Linear, bend: Linear, push: PyTree, context: Context) -> PyTree
         return free(_tree.add(_tree.sub(v, free_v), bend(free_v)))
 
     def correction(b: PyTree) -> tuple[PyTree, Array]:
-        b = free(b)
+        # Of a `b` that is normal to a set, J leaves only rounding, which no solve can match.
+        rounding, b = 8 * _tree.epsilon(b) * _tree.norm(b), free(b)
         unit = _tree.as_unit(_tree.max_abs(b))
-        v, is_found = _conjugate_gradient.solve(symmetric, _tree.scale(1 / unit, b), context.rtol)
+        b = _tree.scale(1 / unit, b)
+        v, is_found = _conjugate_gradient.solve(symmetric, b, context.rtol, rounding / unit)
         return _tree.scale(unit, free(v)), is_found
 
     def checked(b: PyTree, addition: PyTree, is_found: Array) -> PyTree:

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadareg import _history, _progress, _tree
+from jaxadareg import _history, _kernels, _progress, _tree
 from jaxadareg._control import once_if
 from jaxadareg._history import History
 from jaxadareg._problem import Problem, penalty
@@ -70,7 +70,8 @@ def run(
 
     def turn(now: Run) -> Run:
         for leg in legs:
-            now = lax.while_loop(functools.partial(is_due, leg), functools.partial(steps, leg), now)
+            loop = _kernels.while_loop if leg.least_evals == 1 else lax.while_loop
+            now = loop(functools.partial(is_due, leg), functools.partial(steps, leg), now)
         can_review = now.state.num_evals <= max_evals - REVIEW_EVALS
         is_running = now.watch.status == RUNNING
         now = once_if(is_running & now.watch.is_review_due & can_review, review, now)

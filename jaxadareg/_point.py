@@ -111,7 +111,11 @@ def value_noise(point: Point, lipschitz: Array) -> Array:
 
 def rise_bound(output: ProxOutput, value: Array, other: Point) -> Array:
     """An upper bound on φ(output.x) − φ(other.x), given f(output.x), without the value of Ψ."""
-    return value - other.value + _tree.dot(output.subgrad, _tree.sub(output.x, other.x))
+    terms = _tree.products(output.subgrad, _tree.sub(output.x, other.x))
+    # XLA cuts a lone sum into several kernels, and leaves a pair whole.
+    gains = jax.tree.map(lambda term: jnp.maximum(term, 0), terms)
+    gain, loss = _tree.sums(gains, _tree.sub(gains, terms))
+    return value - other.value + (gain - loss)
 
 
 def in_range(lipschitz: Array) -> Array:

@@ -17,8 +17,8 @@ from jax.typing import ArrayLike
 
 PyTree = Any
 
-# Several sums are fastest in one serial kernel when short, then stacked, and apart when long.
-_SERIAL_SIZE, _STACKED_SIZE = 1024, 8192
+# Up to this size several sums are fastest in one serial kernel, and beyond it apart.
+_SERIAL_SIZE = 2**14
 
 
 def real_dtype(x: PyTree) -> jnp.dtype:
@@ -70,10 +70,8 @@ def sums(*trees: PyTree) -> Sequence[Array]:
 
     def of_leaves(leaves: Sequence[Array]) -> Sequence[Array]:
         first = leaves[0]
-        if first.size > _STACKED_SIZE or has_explicit_sharding(first):
+        if first.size > _SERIAL_SIZE or has_explicit_sharding(first):
             return [jnp.sum(leaf) for leaf in leaves]
-        if first.size > _SERIAL_SIZE:
-            return jnp.unstack(jnp.sum(jnp.stack(leaves), axis=tuple(range(1, first.ndim + 1))))
         zeros = (np.zeros((), first.dtype),) * len(leaves)
         return jax.lax.reduce(tuple(leaves), zeros, add, tuple(range(first.ndim)))
 

@@ -17,7 +17,6 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_num_cpu_devices", 4)
 
 _events = []
 jax.monitoring.register_event_duration_secs_listener(

@@ -1,5 +1,8 @@
 """Problems that the default solver must solve with its default settings."""
 
+import itertools
+
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -179,6 +182,23 @@ def test_weight_above_the_largest_gives_zeros_at_once(solver, dtype):
     assert status(sol) == "CONVERGED"
     assert_array_equal(sol.x, 0)
     assert sol.num_evals < 10
+
+
+def test_start_at_the_solution_where_the_gradient_rounds_two_ways():
+    """XLA can compile each copy of ∇f differently. Here a callback stands in for that."""
+    calls = itertools.count()
+
+    def jittered(x):
+        return np.float64(x - 1 + 2e-16 * (next(calls) > 0))
+
+    @jax.custom_vjp
+    def fun(x):
+        return (x - 1) ** 2 / 2
+
+    fun.defvjp(lambda x: (fun(x), jax.pure_callback(jittered, x, x)), lambda grad, v: (v * grad,))
+    sol = jar.minimize(fun, 0.0, prox.L1(2.0), solver=MOMENTUM)
+    assert sol.success
+    assert sol.x == 0
 
 
 def test_float32_with_features_on_scales_ten_thousand_apart():

@@ -25,7 +25,7 @@ _FIRST_T = 4
 
 
 class Velocity(NamedTuple):
-    """The last move, and what it did to the gradient."""
+    """The last move, and what it did to the gradient. It is zero after a restart."""
 
     x: PyTree
     grad: PyTree
@@ -41,11 +41,7 @@ class Momentum:
     def step(
         self, problem: Problem, point: Point, lipschitz: Array, memory: Velocity, tolerance: Any
     ) -> Move:
-        # A rejected trial may have left NaN, which a factor of 0 would keep.
-        last = memory.x, memory.grad
-        pushed = _tree.scale((memory.t - 1) / (memory.t + 1), last)
-        push, grad_push = _tree.where(memory.t > 0, pushed, _tree.zeros_like(last))
-
+        push, grad_push = _tree.scale((memory.t - 1) / (memory.t + 1), (memory.x, memory.grad))
         y, grad_y = _tree.add(point.x, push), _tree.add(point.grad, grad_push)
         output = prox_at(problem, _tree.add_scaled(y, -1 / lipschitz, grad_y), 1 / lipschitz)
         trial = certify(problem, output, lipschitz, point)
@@ -59,6 +55,7 @@ class Momentum:
         ratio = secant_ratio(ss, sy, yy)
         is_accepted = (trial.is_finite & (ratio <= _OVERSHOOT)) | (trial.residual <= tolerance)
 
-        t = jnp.where(is_accepted & (agreement >= 0), jnp.maximum(memory.t + 1, _FIRST_T), 0)
+        onward = Velocity(travel, change, jnp.maximum(memory.t + 1, _FIRST_T))
+        velocity = _tree.where(is_accepted & (agreement >= 0), onward, _tree.zeros_like(onward))
         next_lipschitz = tracked_lipschitz(lipschitz, ratio, trial.is_finite)
-        return Move(trial, output.subgrad, is_accepted, next_lipschitz, Velocity(travel, change, t))
+        return Move(trial, output.subgrad, is_accepted, next_lipschitz, velocity)

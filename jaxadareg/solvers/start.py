@@ -63,7 +63,8 @@ def first_step(
         point = certify(problem, output, L)
         move = _tree.sub(point.x, start.x)
         length = _tree.norm(move)
-        secant = _tree.norm(_tree.sub(point.grad, start.grad)) / length
+        # Two compiled copies of ∇f can round differently at one point.
+        secant = jnp.where(length > 0, _tree.norm(_tree.sub(point.grad, start.grad)) / length, 0)
         passes = point.is_finite & ~(secant > L) & fits(start, point.x, point.value, L)
         mapping_norm = _tree.norm(stationarity(start.grad, output.subgrad))
 

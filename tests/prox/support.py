@@ -1,19 +1,11 @@
 """What the prox tests share."""
 
-import functools
-
 import cvxpy as cp
 import jax
 import numpy as np
 
-# Compiling is nearly all the cost of these tests, and machine code need not be fast for them.
-_QUICK = {"xla_backend_optimization_level": 0}
-if jax.__version_info__ < (0, 11):
-    _QUICK["xla_cpu_use_fusion_emitters"] = False
-quick_jit = functools.partial(jax.jit, compiler_options=_QUICK)
 
-
-@quick_jit
+@jax.jit
 def prox_and_value(term, x, step=1.0):
     u = term.prox(x, step)
     return u, term(u) if term.has_value else None

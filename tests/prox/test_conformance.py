@@ -14,7 +14,7 @@ from jaxadareg import prox
 from jaxadareg.prox._base import is_valid
 from tests.prox.cases import CASES, single
 from tests.prox.catalogue import ENTRIES, PENALTIES, SETS
-from tests.prox.support import Reference, prox_and_value, quick_jit
+from tests.prox.support import Reference, prox_and_value
 
 STEP = 0.8
 
@@ -47,7 +47,7 @@ class Probe:
     def __init__(self, entry):
         self.entry = entry
         self.cotangent = random_like(np.zeros(entry.shape), 3)
-        self.program = quick_jit(self.everything)
+        self.program = jax.jit(self.everything)
 
     def everything(self, point, direction):
         def apply(point):
@@ -173,7 +173,7 @@ def test_float32_batch_at_extreme_scales(entry):
     term = entry.build(*entry.parameters)
     terms = jax.tree.map(lambda leaf: np.stack([leaf] * len(xs)), term)
 
-    us, values = quick_jit(jax.vmap(prox_and_value.__wrapped__))(terms, xs, steps)
+    us, values = jax.jit(jax.vmap(prox_and_value.__wrapped__))(terms, xs, steps)
     us = np.asarray(us)
     assert us.dtype == np.float32
     assert np.isnan(us[-2]).any()

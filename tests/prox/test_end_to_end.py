@@ -15,14 +15,13 @@ from sklearn.svm import SVC
 import jaxadareg as jar
 from jaxadareg import prox
 from tests import public_data
-from tests.prox.support import quick_jit
 
 
 def quadratic(x, P, q):
     return x @ (P @ x) / 2 + q @ x
 
 
-@quick_jit
+@jax.jit
 def solve_from(start, term, P, q):
     return jar.minimize(quadratic, start, term, args=(P, q), rtol=1e-10)
 
@@ -91,7 +90,7 @@ def test_custom_term_without_a_value_and_a_free_intercept(solver):
     soft = prox.Custom(lambda w, step: jnp.sign(w) * jax.nn.relu(jnp.abs(w) - step * weight))
     term = prox.Separable({"w": soft, "b": None})
     start = {"w": np.zeros(A.shape[1]), "b": 0.0}
-    solution = quick_jit(
+    solution = jax.jit(
         lambda start: jar.minimize(loss, start, term, solver=getattr(jar, solver)(), atol=2e-3)
     )(start)
 

@@ -7,7 +7,7 @@ import scipy.optimize
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxadareg import prox
-from tests.prox.support import prox_and_value, prox_of, quick_jit
+from tests.prox.support import prox_and_value, prox_of
 
 LENGTH = 20_000
 
@@ -112,7 +112,7 @@ def test_simplex_keeps_the_digits_of_small_members():
 
 def test_many_small_entries_can_leave_the_simplex():
     x = np.append(1, np.full(LENGTH, 1e-6)).astype(np.float32)
-    assert quick_jit(prox.Simplex())(x) == np.inf
+    assert jax.jit(prox.Simplex())(x) == np.inf
 
 
 def test_box_hyperplane_matches_a_scalar_root_finder():
@@ -157,7 +157,7 @@ def test_float32_matrix_with_float64_x(build):
 
 def test_affine_with_a_traced_float32_right_side():
     A = np.ones((1, 2), np.float32)
-    project = quick_jit(lambda b: prox.Affine(A, b).prox(np.zeros(2, np.float32), 1.0))
+    project = jax.jit(lambda b: prox.Affine(A, b).prox(np.zeros(2, np.float32), 1.0))
     b = np.array([4], np.float32)
     assert "xf64" not in project.lower(b).as_text()
     assert_allclose(project(b), [2, 2], rtol=1e-6)
@@ -172,6 +172,6 @@ def test_derivative_at_repeated_spectrum_matches_finite_differences(term, unit):
     direction, basis = rng.normal(size=(2, 4, 4)) + unit * rng.normal(size=(2, 4, 4))
     q = np.linalg.qr(basis).Q
     x = q @ np.diag([3, 3, -0.5, -0.5]) @ q.conj().T
-    program = quick_jit(lambda x: jax.jvp(lambda x: term.prox(x, 1.0), (x,), (direction,)))
+    program = jax.jit(lambda x: jax.jvp(lambda x: term.prox(x, 1.0), (x,), (direction,)))
     ahead, behind = (np.asarray(program(x + h * direction)[0]) for h in (1e-6, -1e-6))
     assert_allclose(program(x)[1], (ahead - behind) / 2e-6, atol=1e-6)

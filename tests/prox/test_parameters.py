@@ -8,12 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import NamedSharding, PartitionSpec
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxadareg import prox
 from jaxadareg.prox._base import is_self_contained, is_valid
-from tests.prox.support import prox_and_value, prox_of, quick_jit
+from tests.prox.support import prox_and_value, prox_of
 
 ONES = np.ones(3)
 
@@ -49,7 +48,7 @@ def test_bad_parameters_are_refused_or_flagged(build, good, bad, cause):
         build(bad)
     with pytest.raises(ValueError, match=cause):
         jax.eval_shape(lambda: build(bad))
-    traced = quick_jit(lambda parameter: is_valid(build(parameter)))
+    traced = jax.jit(lambda parameter: is_valid(build(parameter)))
     assert traced(good)
     assert not traced(bad)
 
@@ -110,7 +109,7 @@ def test_zero_weight_is_no_penalty(penalty):
     xs = np.array([[[2.0, 2.0], [-2.0, 0.0]], np.zeros((2, 2)), np.ones((2, 2))])
     direction = np.array([[1.0, -2.0], [3.0, 5.0]])
 
-    @quick_jit
+    @jax.jit
     def program(term, x):
         return *jax.jvp(lambda x: term.prox(x, 1.0), (x,), (direction,)), term(x)
 
@@ -126,13 +125,13 @@ def test_zero_weight_is_no_penalty(penalty):
 )
 def test_zero_radius_is_the_origin(ball):
     direction = np.array([[1.0, -2.0], [3.0, 5.0]])
-    program = quick_jit(lambda term, x: jax.jvp(lambda x: term.prox(x, 1.0), (x,), (direction,)))
+    program = jax.jit(lambda term, x: jax.jvp(lambda x: term.prox(x, 1.0), (x,), (direction,)))
     for x in (np.eye(2), np.zeros((2, 2)), direction):
         assert_array_equal(program(ball(0), x), 0)
 
 
 def test_a_term_is_differentiated_as_a_pytree():
-    slope = quick_jit(jax.grad(lambda term: term.prox(3.0, 2.0)))(prox.ElasticNet(1, 0.5))
+    slope = jax.jit(jax.grad(lambda term: term.prox(3.0, 2.0)))(prox.ElasticNet(1, 0.5))
     # The prox is (3 − 2·l1)/(1 + 2·l2).
     assert (slope.l1, slope.l2) == (-1, -0.5)
 
@@ -164,15 +163,3 @@ def test_one_kernel(term):
     compiled = jax.jit(lambda term, x: term.prox(x, 0.5)).lower(term, np.ones(1000)).compile()
     entry = compiled.as_text().split("ENTRY")[1]
     assert [op for op in re.findall(r"\S ([a-z-]+)\(", entry) if op != "parameter"] == ["fusion"]
-
-
-@pytest.mark.parametrize("term", [prox.L1(), prox.L2Ball(), prox.Simplex()], ids=repr)
-def test_sharding_is_kept(term):
-    mesh = jax.sharding.Mesh(np.array(jax.devices()), ("columns",))
-    sharding = NamedSharding(mesh, PartitionSpec(None, "columns"))
-    x = np.random.default_rng(0).normal(size=(3, 4 * mesh.size))
-    sharded = jax.device_put(x, sharding)
-    compiled = quick_jit(lambda x: term.prox(x, 1.0)).lower(sharded).compile()
-    assert "all-gather" not in compiled.as_text()
-    assert compiled(sharded).sharding.is_equivalent_to(sharding, 2)
-    assert_allclose(compiled(sharded), prox_of(term, x), atol=1e-14)

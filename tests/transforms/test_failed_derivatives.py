@@ -8,7 +8,7 @@ import pytest
 import jaxadareg as jar
 from jaxadareg import prox
 from tests.common import MOMENTUM, each_dtype, status
-from tests.transforms.support import both_modes, relative_error
+from tests.transforms.support import both_modes, relative_error, squares
 
 SIZE = 20
 _rng = np.random.default_rng(0)
@@ -130,3 +130,23 @@ def test_a_solve_that_ends_on_the_rounding_floor_keeps_its_derivative():
     sol, tangent, *_ = derivatives(GRAM, VECTOR, OTHER, OTHER, rtol=0.0)
     assert status(sol) == "PRECISION_LIMIT"
     assert relative_error(tangent, np.linalg.solve(GRAM, OTHER)) < 1e-10
+
+
+@each_dtype
+@pytest.mark.parametrize(
+    ("term", "measure", "slope"),
+    [(prox.Simplex, jnp.sum, 1.0), (prox.L2Ball, lambda x: jnp.sum(x**2) / 2, 0.3)],
+    ids=["simplex", "sphere"],
+)
+def test_a_loss_that_the_constraint_fixes_is_no_failure(term, measure, slope, dtype):
+    """Its cotangent is normal to the set, which leaves only rounding for the linear solve."""
+    rng = np.random.default_rng(0)
+    A, targets = (rng.normal(size=shape).astype(dtype) for shape in [(30, 20), (16, 30)])
+
+    def loss(b, size):
+        start = np.zeros(20, dtype)
+        return measure(jar.minimize(squares, start, term(size), args=(A / 9, b)).x / 3) * 3
+
+    by_data, by_size = jax.vmap(jax.grad(loss, (0, 1)), (0, None))(targets, dtype(0.9))
+    np.testing.assert_allclose(by_data, 0, atol=1e-5)
+    np.testing.assert_allclose(by_size, slope, rtol=1e-4)

@@ -1,144 +1,29 @@
-"""Solves over four devices, and over two processes."""
+"""Solves over four devices, and over two processes.
 
-import math
+Each needs processes of its own: the rest of the suite has one device, as most users do.
+"""
+
 import os
-import re
 import socket
 import subprocess
 import sys
 from pathlib import Path
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax.sharding import AxisType, NamedSharding
-from jax.sharding import PartitionSpec as P
 
-import jaxadareg as jar
-from jaxadareg import prox
-from jaxadareg.solvers.base import Limits
-from tests.common import MOMENTUM, reference_lasso
-from tests.transforms.support import lasso_slope, relative_error, squares
+from tests.common import reference_lasso
+from tests.transforms.on_four_devices import ROWS, A, B
+from tests.transforms.support import relative_error
 
-ROWS, COLUMNS = 192, 80
-_rng = np.random.default_rng(0)
-A, B = _rng.normal(size=(ROWS, COLUMNS)), _rng.normal(size=ROWS)
-X0 = np.zeros(COLUMNS)
-BY_ROWS = P(), P("d"), P("d")
-BY_COLUMNS = P("d"), P(None, "d"), P()
+ROOT = Path(__file__).parents[2]
 
 
-def mesh_of(axis_type):
-    return jax.make_mesh((4,), ("d",), axis_types=(axis_type,))
-
-
-def placed(mesh, specs, arrays=(X0, A, B)):
-    return jax.device_put(arrays, tuple(NamedSharding(mesh, spec) for spec in specs))
-
-
-def traffic(compiled):
-    """The (kind, dtype, size) of each array that a collective operation returns."""
-    kinds = "all-reduce|all-gather|all-to-all|collective-[a-z]+|reduce-scatter"
-    found = [
-        (kind, dtype, math.prod(map(int, re.findall(r"\d+", shape))))
-        for arrays, kind in re.findall(rf"= (.*?) ({kinds})(?:-start)?\(", compiled.as_text())
-        for dtype, shape in re.findall(r"(\w+)\[([\d,]*)\]", arrays)
-    ]
-    # XLA can sum a scalar by gathering one partial sum from each device.
-    return [("all-reduce", t[1], 1) if t[::2] == ("all-gather", 4) else t for t in found]
-
-
-def solution_and_slope(fun, solver=jar.AdaReg()):  # noqa: B008
-    def run(x0, A, b, weight):
-        def total(weight):
-            x = jar.minimize(fun, x0, prox.L1(weight), args=(A, b), solver=solver).x
-            return x.sum(), x
-
-        return jax.grad(total, has_aux=True)(weight)[::-1]
-
-    return run
-
-
-def check_answer(x, slope, weight):
-    expected = reference_lasso(A, B, weight)
-    assert relative_error(x, expected) < 1e-6
-    assert float(slope) == pytest.approx(lasso_slope(A, expected).sum(), rel=1e-6)
-
-
-def explicit_squares(x, A, b):
-    return jnp.sum((jnp.dot(A, x, out_sharding=P()) - b) ** 2) / 2
-
-
-@pytest.mark.parametrize(
-    ("axis_type", "specs", "fun", "longest"),
-    [
-        (AxisType.Explicit, BY_ROWS, squares, COLUMNS),
-        (AxisType.Auto, BY_COLUMNS, squares, ROWS),
-        (AxisType.Explicit, BY_COLUMNS, explicit_squares, ROWS),
-    ],
-    ids=["rows", "parameters", "parameters-explicit"],
-)
-def test_sharded_data_gives_the_same_answer_and_is_never_gathered(axis_type, specs, fun, longest):
-    mesh = mesh_of(axis_type)
-    inputs = *placed(mesh, specs), 5.0
-    with jax.set_mesh(mesh):
-        compiled = jax.jit(solution_and_slope(fun)).lower(*inputs).compile()
-        x, slope = compiled(*inputs)
-    check_answer(x, slope, 5.0)
-    assert x.sharding.is_equivalent_to(inputs[0].sharding, 1)
-    kinds, _, sizes = zip(*traffic(compiled), strict=True)
-    assert set(kinds) == {"all-reduce"}
-    assert max(sizes) == longest
-
-
-def test_a_sharded_batch_exchanges_only_the_loop_conditions():
-    (weights,) = placed(mesh_of(AxisType.Auto), [P("d")], (np.linspace(2, 16, 8),))
-    batched = jax.vmap(solution_and_slope(squares, MOMENTUM), (None, None, None, 0))
-    compiled = jax.jit(batched).lower(X0, A, B, weights).compile()
-    x, slopes = compiled(X0, A, B, weights)
-    for member in zip(*map(np.asarray, (x, slopes, weights)), strict=True):
-        check_answer(*member)
-    assert x.sharding.is_equivalent_to(weights.sharding, 2)
-    assert set(traffic(compiled)) == {("all-reduce", "pred", 1)}
-
-
-def test_a_batch_under_shard_map_exchanges_nothing():
-    def solve(weight):
-        return jar.minimize(squares, X0, prox.L1(weight), args=(A, B), solver=MOMENTUM).x
-
-    mesh = mesh_of(AxisType.Explicit)
-    (weights,) = placed(mesh, [P("d")], (np.linspace(2, 16, 8),))
-    specs = {"in_specs": P("d"), "out_specs": P("d"), "check_vma": False}
-    compiled = jax.jit(jax.shard_map(jax.vmap(solve), mesh=mesh, **specs)).lower(weights).compile()
-    assert relative_error(np.asarray(compiled(weights))[-1], reference_lasso(A, B, 16.0)) < 1e-6
-    assert not traffic(compiled)
-
-
-@pytest.mark.parametrize("leg", [0, 1], ids=["momentum", "quasi-newton"])
-def test_the_communication_in_one_step_is_as_the_manual_says(leg):
-    def sizes(specs):
-        x0, *data = placed(mesh_of(AxisType.Auto), specs)
-        problem, solver = jar.Problem(squares, prox.L1(5.0), tuple(data)), jar.AdaReg()
-
-        def abstract(leaf):
-            spec = P(*[None] * (leaf.ndim - 1), *specs[0]) if COLUMNS in leaf.shape else P()
-            return jax.ShapeDtypeStruct(
-                leaf.shape, leaf.dtype, sharding=x0.sharding.update(spec=spec)
-            )
-
-        def step(problem, state):
-            return solver._legs(state)[leg].advance(problem, state, Limits())
-
-        state = jax.tree.map(abstract, jax.eval_shape(solver.init, problem, X0))
-        kinds, _, found = zip(*traffic(jax.jit(step).lower(problem, state).compile()), strict=True)
-        assert set(kinds) == {"all-reduce"}
-        return sorted(found)
-
-    assert sizes(BY_ROWS) == [1, COLUMNS]
-    *scalars, product = sizes(BY_COLUMNS)
-    assert product == ROWS
-    assert sum(scalars) <= (10, 50)[leg]
+def test_four_devices():
+    command = [sys.executable, "-m", "pytest", "tests/transforms/on_four_devices.py"]
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
+    run = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
+    assert run.returncode == 0, run.stdout + run.stderr
 
 
 def test_two_processes_that_each_hold_half_of_the_rows(tmp_path):
@@ -153,7 +38,7 @@ def test_two_processes_that_each_hold_half_of_the_rows(tmp_path):
     # A proxy would take the connection off the loopback interface.
     environment = {k: v for k, v in os.environ.items() if not k.lower().endswith("_proxy")}
     command = [sys.executable, "-W", "error", "-m", "tests.transforms.worker", address, tmp_path]
-    options = {"cwd": Path(__file__).parents[2], "env": environment, "stderr": subprocess.PIPE}
+    options = {"cwd": ROOT, "env": environment, "stderr": subprocess.PIPE}
     workers = [subprocess.Popen([*command, str(rank)], text=True, **options) for rank in range(2)]
     try:
         errors = [worker.communicate(timeout=300)[1] for worker in workers]
