@@ -17,7 +17,8 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxadareg import _conjugate_gradient, _tree
 from jaxadareg._conjugate_gradient import Linear
-from jaxadareg._problem import Problem, apply_prox, full_precision, penalty
+from jaxadareg._precision import full_precision
+from jaxadareg._problem import Problem, apply_prox, penalty
 from jaxadareg._tree import PyTree
 
 _POWER_STEPS = 3
@@ -81,20 +82,13 @@ def _balanced_step(x: PyTree, grad: PyTree, hessian: Linear, solver_step: Array)
         image = lax.stop_gradient(hessian(_tree.scale(1 / _tree.as_unit(carry[1]), carry[0])))
         return image, _tree.norm(image)
 
-    start = jax.tree.map(_scattered, x), jnp.ones_like(solver_step)
+    start = _tree.scattered_like(x), jnp.ones_like(solver_step)
     curvature = lax.fori_loop(0, _POWER_STEPS, power_step, start)[1]
     # Where f is nearly linear, a step of 1/‖H‖ would leave nothing of x in x − t·∇f(x).
     x, grad = lax.stop_gradient((x, grad))
     slope = jnp.minimum(_tree.norm(grad) / _tree.as_unit(_tree.norm(x)), 1 / solver_step)
     step = 1 / jnp.maximum(curvature, slope)
     return jnp.where((step > 0) & (step < jnp.inf), step, solver_step)
-
-
-def _scattered(like: Array) -> Array:
-    """Numbers in [0, 1), in a pattern that no Hessian shares."""
-    index = jnp.arange(1, like.size + 1, dtype=jnp.uint32).reshape(like.shape)
-    bits = (index * index * jnp.uint32(2654435761)) >> 16
-    return jnp.zeros_like(like) + bits.astype(like.dtype) / 2**16
 
 
 @_at_full_precision

@@ -10,9 +10,10 @@ from jax import Array, lax
 from jaxadareg import _history, _kernels, _progress, _tree
 from jaxadareg._control import once_if
 from jaxadareg._history import History
+from jaxadareg._probe import PROBE_EVALS
 from jaxadareg._problem import Problem, penalty
 from jaxadareg._solution import Status
-from jaxadareg._stopping import REVIEW_EVALS, RUNNING, Rule, Watch
+from jaxadareg._stopping import RUNNING, Rule, Watch
 from jaxadareg.solvers.base import Leg, Limits, Solver
 
 
@@ -60,19 +61,19 @@ def run(
     def steps(leg: Leg, now: Run) -> Run:
         now = step(leg, now)
         # The printed steps hold loops of their own, so more of them in a trip would save nothing.
-        for _ in range(options.unroll - 1 if leg.least_evals == 1 else 0):
+        for _ in range(options.unroll - 1 if leg.is_fast else 0):
             now = _tree.where(is_due(leg, now), step(leg, now), now)
         return now
 
     def review(now: Run) -> Run:
-        state = dataclasses.replace(now.state, num_evals=now.state.num_evals + REVIEW_EVALS)
+        state = dataclasses.replace(now.state, num_evals=now.state.num_evals + PROBE_EVALS)
         return now._replace(state=state, watch=rule.review(problem, now.watch, state))
 
     def turn(now: Run) -> Run:
         for leg in legs:
-            loop = _kernels.while_loop if leg.least_evals == 1 else lax.while_loop
+            loop = _kernels.while_loop if leg.is_fast else lax.while_loop
             now = loop(functools.partial(is_due, leg), functools.partial(steps, leg), now)
-        can_review = now.state.num_evals <= max_evals - REVIEW_EVALS
+        can_review = now.state.num_evals <= max_evals - PROBE_EVALS
         is_running = now.watch.status == RUNNING
         now = once_if(is_running & now.watch.is_review_due & can_review, review, now)
 

@@ -22,7 +22,7 @@ from jaxadareg._tree import PyTree
 from jaxadareg.prox import Term
 from jaxadareg.prox._base import is_valid
 from jaxadareg.solvers.adareg import AdaReg
-from jaxadareg.solvers.base import Hints, Limits, Solver
+from jaxadareg.solvers.base import Hints, Limits, Solver, as_solver
 
 _COMPILED_SOLVES = 32
 
@@ -80,8 +80,7 @@ def minimize(
     >>> print(sol.x.round(3), sol.success)
     [2. 0.] True
     """
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance such as AdaReg(), not {solver!r}")
+    solver = as_solver(solver)
     options = _loop.Options(
         _count("history", history, 0), bool(progress), _count("unroll", unroll, 1)
     )

@@ -16,7 +16,7 @@ from jaxadareg._tree import PyTree
 from jaxadareg.prox import Term
 from jaxadareg.prox._base import is_valid
 from jaxadareg.solvers.adareg import AdaReg
-from jaxadareg.solvers.base import Solver
+from jaxadareg.solvers.base import Solver, as_solver
 
 
 class ProximalState(NamedTuple):
@@ -58,9 +58,7 @@ def as_optax(
     >>> print(x.round(3))
     [2. 0.]
     """
-    if not isinstance(solver, Solver):
-        raise TypeError(f"solver must be an instance such as AdaReg(), not {solver!r}")
-    term = as_term(prox)
+    solver, term = as_solver(solver), as_term(prox)
 
     def init(params: PyTree) -> ProximalState:
         x = as_parameters(params)

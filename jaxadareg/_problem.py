@@ -1,6 +1,5 @@
 """The problem: a smooth function with its data, and a prox term."""
 
-import contextlib
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -10,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxadareg import _tree
+from jaxadareg._precision import full_precision
 from jaxadareg._tree import PyTree
 from jaxadareg.prox import Term, Zero
 
@@ -91,15 +91,6 @@ def merge_static(data: list[Any], layout: Any) -> PyTree:
     structure, static = layout
     remaining = iter(data)
     return structure.unflatten(next(remaining) if slot is None else slot[1] for slot in static)
-
-
-def chosen_precision() -> str | None:
-    return jax.config.jax_default_matmul_precision  # type: ignore[attr-defined]
-
-
-def full_precision() -> contextlib.AbstractContextManager[Any]:
-    """Multiply matrices at full precision, as GPUs and TPUs do not, unless the user chose."""
-    return jax.default_matmul_precision(chosen_precision() or "highest")
 
 
 def evaluate(

@@ -117,10 +117,11 @@ class Solution:
             f"{count} {code.name}" if codes.ndim else code.name for code, count in _tally(codes)
         ]
         shapes = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.x)
+        layout = str(shapes).replace("'", "")
         residual, tolerance = _span(self.residual, ".2g"), _span(self.tolerance, ".2g")
         lines = [
             f"Solution: {', '.join(tally)}",
-            f"  x            {str(shapes).replace(chr(39), '')}",
+            f"  x            {layout}",
             f"  value        {_span(self.value, '.8g')}",
             f"  residual     {residual} (tolerance {tolerance})",
             f"  evaluations  {_span(self.num_evals, 'd')} in {_span(self.num_steps, 'd')} steps",

@@ -19,10 +19,10 @@ from jax.typing import ArrayLike
 from jaxadareg import _tree
 from jaxadareg._fingerprint import fingerprint
 from jaxadareg._jaxprs import structure_key
+from jaxadareg._precision import chosen_precision
 from jaxadareg._problem import (
     Problem,
     apply_prox,
-    chosen_precision,
     evaluate,
     merge_static,
     penalty,

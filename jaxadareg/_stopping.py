@@ -7,19 +7,18 @@ A review also confirms success at the default tolerance, which a far start would
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxadareg import _tree
-from jaxadareg._point import Point, certify, prox_at
+from jaxadareg._point import Point
+from jaxadareg._probe import probe
 from jaxadareg._problem import Problem
 from jaxadareg._solution import Scales, Status
 from jaxadareg._tree import PyTree
 from jaxadareg.solvers.base import State
 
 RUNNING = -1
-REVIEW_EVALS = 3
 
 # The residual has made progress when it falls to this share of its last mark.
 _PROGRESS = 0.8
@@ -164,7 +163,7 @@ class Rule:
 
     def review(self, problem: Problem, watch: Watch, state: State) -> Watch:
         point, L = state.point, self.trusted_lipschitz(state)
-        plain, noise, far_slope = _probe(problem, point, watch.reviewed_x, L)
+        plain, noise, far_slope = probe(problem, point, watch.reviewed_x, L)
         watch = _keep_if(plain.residual < watch.best_residual, watch, plain)
         best = watch.best_residual
 
@@ -211,49 +210,3 @@ def _keep_if(is_better: Array, watch: Watch, point: Point) -> Watch:
     old = watch.best_x, watch.best_residual, watch.best_size
     x, residual, size = _tree.where(is_better, (point.x, point.residual, point.size), old)
     return watch._replace(best_x=x, best_residual=residual, best_size=size)
-
-
-def _probe(
-    problem: Problem, point: Point, earlier_x: PyTree, L: Array
-) -> tuple[Point, Array, Array]:
-    """T_L(x), what a change in its last digit does to ∇f + ξ, and the slope of φ far ahead."""
-    eps = _tree.epsilon(point.x)
-    source = _tree.add_scaled(point.x, -1 / L, point.grad)
-    travel = _tree.sub(point.x, earlier_x)
-    heading = _tree.scale(1 / _tree.as_unit(_tree.norm(travel)), travel)
-    stretch = 10 / eps**0.5
-    far = _tree.add_scaled(point.x, stretch * point.size, heading)
-
-    def evaluate(inputs: tuple[PyTree, Array]) -> tuple[Point, PyTree]:
-        output = prox_at(problem, *inputs)
-        reached = certify(problem, output, L)
-        return reached, _tree.add(reached.grad, output.subgrad)
-
-    # One loop serves all three, so that `fun` is compiled once. The far step is long enough for
-    # the subgradient of Ψ to survive rounding.
-    sources = jax.tree.map(lambda *leaves: jnp.stack(leaves), source, _jitter(source), far)
-    steps = jnp.array([1, 1, stretch / 100], L.dtype) / L
-    results = lax.map(evaluate, (sources, steps))
-    (plain, gap), (_, other_gap), (ahead, far_gap) = (
-        jax.tree.map(lambda leaf, index=index: leaf[index], results) for index in range(3)
-    )
-    noise = _tree.norm(_tree.sub(gap, other_gap)) + eps * _tree.norm(point.grad)
-    ray = _tree.sub(ahead.x, point.x)
-    slope = _tree.dot(far_gap, _tree.scale(1 / (stretch * point.size), ray))
-    is_far = ahead.is_finite & (_tree.norm(ray) >= stretch * point.size / 2)
-    return plain, noise, jnp.where(is_far, slope, jnp.inf)
-
-
-def _jitter(x: PyTree) -> PyTree:
-    """`x` with each entry moved by an ulp or two, in a pattern that no problem shares."""
-    eps = _tree.epsilon(x)
-
-    def move(leaf: Array) -> Array:
-        index = sum(
-            lax.broadcasted_iota(jnp.uint32, leaf.shape, axis) * jnp.uint32(2 * axis + 1)
-            for axis in range(leaf.ndim)
-        ) + jnp.uint32(1)
-        is_up = (index * index * jnp.uint32(2654435761)) >> 31 == 1
-        return leaf + eps * (2 * is_up.astype(leaf.dtype) - 1) * leaf
-
-    return jax.tree.map(move, x)

@@ -111,3 +111,17 @@ def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
 
 def zeros_like(x: PyTree) -> PyTree:
     return jax.tree.map(jnp.zeros_like, x)
+
+
+def scattered_like(x: PyTree) -> PyTree:
+    """Numbers in [0, 1), in a fixed pattern that no problem shares."""
+
+    def of_leaf(leaf: Array) -> Array:
+        index = jnp.uint32(1) + sum(
+            jax.lax.broadcasted_iota(jnp.uint32, leaf.shape, axis) * jnp.uint32(2 * axis + 1)
+            for axis in range(leaf.ndim)
+        )
+        bits = (index * index * jnp.uint32(2654435761)) >> 16
+        return jnp.zeros_like(leaf) + bits.astype(leaf.dtype) / 2**16
+
+    return jax.tree.map(of_leaf, x)

@@ -1,5 +1,7 @@
-"""The manual's examples run as a reader would run them, and its links lead somewhere."""
+"""The manual is true: its examples run, its links lead somewhere, and its layout is the code's."""
 
+import ast
+import graphlib
 import inspect
 import re
 from pathlib import Path
@@ -42,3 +44,41 @@ def test_links(page):
 def test_every_public_name_has_an_example():
     public = [getattr(module, name) for module in (jar, jar.prox) for name in module.__all__]
     assert not [x for x in public if not inspect.ismodule(x) and ">>>" not in (x.__doc__ or "")]
+
+
+def imports_by_file():
+    """The files of the package that each of its files imports."""
+    package = ROOT / "jaxadareg"
+
+    def file_of(module, name=None):
+        path = ROOT.joinpath(*module.split("."))
+        options = path / f"{name}.py", path / f"{name}/__init__.py", path / "__init__.py"
+        return next(filter(Path.exists, options), path.with_suffix(".py"))
+
+    def imported(file):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                yield from (file_of(node.module, alias.name) for alias in node.names)
+            elif isinstance(node, ast.Import):
+                yield from (file_of(alias.name) for alias in node.names)
+
+    return {
+        file.relative_to(package): {
+            other.relative_to(package) for other in imported(file) if package in other.parents
+        }
+        for file in package.rglob("*.py")
+    }
+
+
+def test_imports_run_one_way_in_the_order_of_the_layout():
+    layout = (ROOT / "docs" / "development.md").read_text("utf-8").split("## ")[1]
+    cells = re.findall(r"^\| (`.*?) \|", layout, re.MULTILINE)
+    order = re.findall(r"\w+", " ".join(cells))
+
+    def place(file):
+        return order.index(file.parts[0].removesuffix(".py"))
+
+    imports = imports_by_file()
+    assert {place(file) for file in imports} == set(range(len(order)))
+    assert not [(a, b) for a in imports for b in imports[a] if place(b) > place(a)]
+    graphlib.TopologicalSorter(imports).prepare()  # It raises on a cycle inside a folder.

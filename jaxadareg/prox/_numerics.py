@@ -88,15 +88,6 @@ def _polished_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     return polished(*primals), tangents[0]
 
 
-def precision_is_chosen() -> bool:
-    return bool(jax.config.jax_default_matmul_precision)  # type: ignore[attr-defined]
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """a @ b at full precision, which GPUs and TPUs do not give by default."""
-    return jnp.matmul(a, b, precision=None if precision_is_chosen() else lax.Precision.HIGHEST)
-
-
 def rounding(dtype: Any) -> float:
     """The relative error that a set forgives in its members."""
     return 64 * float(jnp.finfo(dtype).eps)

@@ -1,6 +1,5 @@
 """A term composed with an orthogonal map."""
 
-import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -11,10 +10,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxadareg._precision import full_precision, matmul
 from jaxadareg._tree import PyTree, max_abs, real_dtype
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._calculus import Wrapper
-from jaxadareg.prox._numerics import matmul, precision_is_chosen, rounding
+from jaxadareg.prox._numerics import rounding
 from jaxadareg.prox._parameters import as_array, fitted, inexact, namespace, stored
 
 
@@ -67,7 +67,7 @@ class Orthogonal(Wrapper):
                     f"{flat.size} entries"
                 )
             return matmul(fitted(self.transform, self.transform.shape, flat.dtype), flat)
-        with _full_precision():
+        with full_precision():
             image = self.transform(x)
         if _real_size(image) != _real_size(x):
             raise ValueError(
@@ -77,7 +77,7 @@ class Orthogonal(Wrapper):
         return image
 
     def _backward(self, image: PyTree, like: PyTree) -> PyTree:
-        with _full_precision():
+        with full_precision():
             if self.inverse is not None:
                 return jax.tree.map(lambda v, u: v.astype(u.dtype), self.inverse(image), like)
             _, transpose = jax.vjp(self._forward, lax.stop_gradient(like))
@@ -100,9 +100,3 @@ class Orthogonal(Wrapper):
 
 def _real_size(x: PyTree) -> int:
     return sum(leaf.size * (1 + jnp.iscomplexobj(leaf)) for leaf in jax.tree.leaves(x))
-
-
-def _full_precision() -> contextlib.AbstractContextManager[Any]:
-    if precision_is_chosen():
-        return contextlib.nullcontext()
-    return jax.default_matmul_precision("highest")

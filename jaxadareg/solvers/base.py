@@ -66,6 +66,11 @@ class Leg(NamedTuple):
     advance: Callable[[Problem, Any, Limits], Any]
     least_evals: int
 
+    @property
+    def is_fast(self) -> bool:
+        """Whether it takes one gradient, and so holds no line search."""
+        return self.least_evals == 1
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Solver:
@@ -144,6 +149,12 @@ class Solver:
         solver = object.__new__(cls)  # JAX's placeholders would not pass the checks.
         vars(solver).update(zip([*cls._numbers(), *cls._static], [*numbers, *static], strict=True))
         return solver
+
+
+def as_solver(solver: Any) -> Solver:
+    if not isinstance(solver, Solver):
+        raise TypeError(f"solver must be an instance such as AdaReg(), not {solver!r}")
+    return solver
 
 
 @jax.jit

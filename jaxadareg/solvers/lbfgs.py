@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadareg import _tree
-from jaxadareg._problem import full_precision
+from jaxadareg._precision import full_precision
 from jaxadareg._tree import PyTree
 
 
