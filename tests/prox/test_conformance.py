@@ -3,6 +3,7 @@
 import functools
 import re
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -154,7 +155,7 @@ def test_derivatives_at_kinks_are_finite_and_one_sided(entry):
     for x in [*points, probe.at(points[0])["prox"], np.full(entry.shape, STEP * 0.7)]:
         result = probe.at(x)
         derivatives = [result[name] for name in ("tangent", "gradient", "curvature")]
-        assert all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(derivatives))
+        chex.assert_tree_all_finite(derivatives)
         jacobian = probe.jacobian(x)
         assert_allclose(jacobian, jacobian.T, atol=1e-9)
         assert_allclose(np.linalg.eigvalsh(jacobian), 0.5, atol=0.5 + 1e-9, rtol=0)
@@ -210,7 +211,7 @@ def test_pytree_with_none_and_empty_leaves(entry):
     expected = probe_for(entry.name).at(x)
     tree = {"a": x[0, 0], "b": [x[0, 1:], None, np.zeros((0, 2))], "c": x[1:]}
     u, value = prox_and_value(entry.build(*entry.parameters), tree, STEP)
-    assert jax.tree.map(np.shape, u) == jax.tree.map(np.shape, tree)
+    chex.assert_trees_all_equal_shapes(u, tree)
     joined = np.concatenate([np.ravel(np.asarray(leaf)) for leaf in jax.tree.leaves(u)])
     assert_allclose(joined, expected["prox"].ravel(), atol=1e-12)
     if value is not None:

@@ -5,6 +5,7 @@ import functools
 import re
 import sys
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -173,7 +174,7 @@ def test_a_state_restored_from_its_leaves_goes_on_to_the_same_result(tmp_path):
         state = jax.tree.unflatten(structure, saved.values())
     for _ in range(280):
         state = MOMENTUM.step(problem, state)
-    jax.tree.map(np.testing.assert_array_equal, state, states[-1])
+    chex.assert_trees_all_equal(state, states[-1], strict=True)
     np.testing.assert_allclose(state.x, reference_lasso(A, B, WEIGHTS[1]), atol=1e-9)
 
 
