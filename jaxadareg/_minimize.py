@@ -90,7 +90,7 @@ def minimize(
     x0, hints, scales = as_parameters(x0), None, None
     if warm_start is not None:
         x0 = _warm_point(warm_start, x0)
-        hints, scales = warm_start.state._hints(), warm_start._scales
+        hints, scales = warm_start.state._hints(warm_start.tolerance), warm_start._scales
     tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
     request = narrowed(_Request(solver, tolerances, max_evals, hints, scales), _tree.real_dtype(x0))
 

@@ -236,6 +236,14 @@ def test_warm_start_at_a_solution_returns_at_once(dtype):
         assert warm.num_evals < 10
 
 
+def test_the_first_step_of_a_warm_start_does_not_leave_a_solution():
+    for seed in range(100):
+        # The offset gives one steep direction, which a long step would stir.
+        design = np.random.default_rng(seed).normal(size=A.shape) + 3
+        warm = solve(design, B, prox.L1(0.1), warm_start=solve(design, B, prox.L1(0.1)))
+        assert (status(warm), warm.num_steps) == ("CONVERGED", 0), seed
+
+
 def test_warm_started_path_is_cheaper():
     weights = np.abs(A.T @ B).max() * np.logspace(0, -2, 50)
     cold = [solve(A, B, prox.L1(weight)) for weight in weights]

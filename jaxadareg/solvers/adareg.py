@@ -55,9 +55,9 @@ class AdaRegState(RAdaAPGState):
         """The newest iterate."""
         return self.point.x
 
-    def _hints(self) -> Hints:
+    def _hints(self, tolerance: Array) -> Hints:
         memory = self.memories.get("quasi-newton")
-        return Hints(self.lipschitz, self.sigma, memory and memory.hessian)
+        return Hints(self.lipschitz, self.sigma, tolerance, memory and memory.hessian)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -40,8 +40,8 @@ class State:
     def residual(self) -> Array:
         return self.point.residual
 
-    def _hints(self) -> "Hints":
-        return Hints(self.lipschitz, self.sigma, None)
+    def _hints(self, tolerance: Array) -> "Hints":
+        return Hints(self.lipschitz, self.sigma, tolerance, None)
 
 
 class Limits(NamedTuple):
@@ -56,6 +56,7 @@ class Hints(NamedTuple):
 
     lipschitz: Array
     sigma: Array
+    tolerance: Array
     hessian: Any  # the quasi-Newton shortcut's, or None
 
 

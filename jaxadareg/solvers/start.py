@@ -56,6 +56,7 @@ def first_step(
     guess = guess if solver.lipschitz_init is None else solver.lipschitz_init
     lowest = 0.0 if solver.lipschitz_min is None else solver.lipschitz_min
     guess = in_range(jnp.maximum(guess, lowest))
+    allowed = jnp.clip(limits.max_evals - 2, 1, _MAX_PROBES)
 
     def probe(search: _Search) -> _Search:
         L, best = search.lipschitz, search.best
@@ -67,6 +68,10 @@ def first_step(
         secant = jnp.where(length > 0, _tree.norm(_tree.sub(point.grad, start.grad)) / length, 0)
         passes = point.is_finite & ~(secant > L) & fits(start, point.x, point.value, L)
         mapping_norm = _tree.norm(stationarity(start.grad, output.subgrad))
+        if hints is not None:
+            # A step that passes can still raise the residual by √2, and so leave a solution.
+            leaves_solution = (mapping_norm <= hints.tolerance) & (point.residual > hints.tolerance)
+            passes &= ~leaves_solution | (best.num_evals + 1 >= jnp.minimum(allowed, 3))
 
         best = _tree.where(passes, PGStep(point, L, mapping_norm, best.num_evals), best)
         best = best._replace(num_evals=best.num_evals + 1)
@@ -89,7 +94,6 @@ def first_step(
         return _Search(best, next_lipschitz, failed, factor, is_done)
 
     def is_due(search: _Search) -> Array:
-        allowed = jnp.clip(limits.max_evals - 2, 1, _MAX_PROBES)
         return ~search.is_done & (search.best.num_evals < allowed)
 
     nothing = PGStep(start, guess, jnp.full_like(guess, jnp.inf), jnp.int32(0))
