@@ -1,13 +1,9 @@
 """Race jaxadareg against its peers, on whichever device JAX has, and print the tables."""
 
 import argparse
-import os
-import platform
-import re
 import sys
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,16 +13,6 @@ from benchmarks import batches, headline, page, problems, race, report, scaling
 
 CASES = problems.SMALL | problems.LARGE
 PARTS = "problems", "batches", "scaling"
-
-
-def machine() -> str:
-    device = jax.devices()[0]
-    name = device.device_kind
-    if device.platform == "cpu":
-        info = Path("/proc/cpuinfo")
-        found = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
-        name = f"{os.cpu_count()} cores of {found[1] if found else platform.machine()}"
-    return f"JAX {jax.__version__} on {name}."
 
 
 def logged(label: str, measure: Callable[..., Any], *inputs: Any) -> Any:
@@ -70,7 +56,7 @@ def main() -> None:
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)  # for the judge
 
-    blocks, races = {"machine": machine()}, {}
+    blocks, races = {"machine": page.machine()}, {}
     if "problems" in options.parts:
         races = {dtype: race_problems(options.problems, dtype) for dtype in options.dtypes}
         blocks |= report.problem_blocks(races)

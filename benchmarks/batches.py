@@ -68,12 +68,10 @@ def race_batch(case: Case, axis: int | None) -> dict[str, Any]:
     results: dict[str, Any] = {}
     for name, function in {"vmap": jax.vmap(solve, (None, 0, axis, 0)), "map": one_by_one}.items():
         run, compile_seconds = timing.compiled(function, *inputs)
-        x, evals = run(*inputs)
-        again = functools.partial(run, *inputs)
-        results[name] = Result(again, bool(accepted(x).all()), int(evals.max()), compile_seconds)
+        results[name] = race.until_accepted(run, inputs, accepted, compile_seconds)
         results.setdefault("bytes", run.memory_analysis().temp_size_in_bytes)  # that of `vmap`
 
-    starts = jnp.broadcast_to(case.x0, x.shape)
+    starts = lax.broadcast(case.x0, judges.target.shape)
     bare = jax.jit(jax.vmap(functools.partial(race.bare_gradients, case.fun), (None, 0, axis)))
     bare(1, starts, case.args)
     count = results["vmap"].evals

@@ -12,7 +12,7 @@ import argparse
 import dataclasses
 import functools
 import sys
-import warnings
+import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -23,16 +23,14 @@ from jax import Array
 
 import jaxadareg as jar
 from benchmarks import page
+from benchmarks.peers.iterations import jaxopt
 from benchmarks.problems import SMALL, Case
 from benchmarks.timing import best_seconds
 from jaxadareg import prox
 
-with warnings.catch_warnings():
-    warnings.simplefilter("ignore", DeprecationWarning)
-    import jaxopt
-
 ACCURACY = 1e-5
 TOLERANCES = [10.0**-digits for digits in range(2, 14)]
+SEARCH_SECONDS = 60
 JAXOPT_STEPS = 20_000
 # With their most iterations, each worth 4,000 products. One of GMRES has 20.
 JAXOPT_LINEAR_SOLVERS = {"gmres": 200, "bicgstab": 2000, "normal_cg": 2000}
@@ -138,13 +136,14 @@ def _flat(tree: Any) -> np.ndarray:
 
 
 def loosest(error: Callable[[float], float]) -> tuple[float, float]:
-    """The first tolerance that is accurate enough, or else the best, with its error."""
+    """The first tolerance that is accurate enough, or else the best found, with its error."""
     errors: dict[float, float] = {}
+    deadline = time.monotonic() + SEARCH_SECONDS
     for tolerance in TOLERANCES:
         found = np.nan_to_num(error(tolerance), nan=np.inf)
         is_capped = found in errors.values() and tolerance < 1e-7
         errors[tolerance] = found
-        if found <= ACCURACY or is_capped:
+        if found <= ACCURACY or is_capped or time.monotonic() > deadline:
             break
     return min(errors.items(), key=lambda item: item[1])
 
@@ -183,9 +182,9 @@ def measure(name: str) -> list[str]:
     entries = []
     for method, theirs in peers.items():
         linear_tol, their_error = loosest(functools.partial(error, theirs, tol))
-        time = milliseconds(theirs, tol, linear_tol)
-        entries.append((max(their_error, ACCURACY), time, their_error, method))
-    _, time, their_error, method = min(entries)
+        their_time = milliseconds(theirs, tol, linear_tol)
+        entries.append((max(their_error, ACCURACY), their_time, their_error, method))
+    _, their_time, their_error, method = min(entries)
 
     # Where JAXopt falls short of the accuracy, its time is a lower bound.
     cells = [name, f"{alone:.3g}", f"{whole:.3g}", f"{whole / alone:.2f}", f"{default_error:.0e}"]
@@ -193,8 +192,8 @@ def measure(name: str) -> list[str]:
     return [
         *cells,
         f"{ours:.3g} ({our_error:.0e})",
-        f"{bound}{time:.0f} ({their_error:.0e}, {method})",
-        f"{bound}{time / ours:.1f}",
+        f"{bound}{their_time:.0f} ({their_error:.0e}, {method})",
+        f"{bound}{their_time / ours:.1f}",
     ]
 
 

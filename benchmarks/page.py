@@ -1,10 +1,24 @@
-"""Markdown tables, and their places in a page."""
+"""Results as Markdown, and their places in a page."""
 
+import os
+import platform
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+import jax
+
 DOCS = Path(__file__).resolve().parents[1] / "docs"
+
+
+def machine() -> str:
+    device = jax.devices()[0]
+    name = device.device_kind
+    if device.platform == "cpu":
+        info = Path("/proc/cpuinfo")
+        found = re.search(r"model name\s*: (.*)", info.read_text() if info.exists() else "")
+        name = f"{os.cpu_count()} cores of {found[1] if found else platform.machine()}"
+    return f"JAX {jax.__version__} on {name}."
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1) -> str:

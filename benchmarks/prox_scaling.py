@@ -2,13 +2,13 @@
 
 import argparse
 import functools
-import time
-from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from benchmarks import page
+from benchmarks.timing import best_seconds
 from jaxadareg import prox
 
 SIZES = (100_000, 1_000_000)
@@ -54,35 +54,28 @@ def apply(term: prox.Term, x: jax.Array) -> jax.Array:
     return term.prox(x, 1.0)
 
 
-def best_seconds(run: Callable[[], jax.Array], budget: float = 0.25) -> float:
-    """The best of at least three runs, and of as many as fit in `budget` seconds."""
-    run().block_until_ready()
-    times: list[float] = []
-    while len(times) < 3 or sum(times) < budget:
-        start = time.perf_counter()
-        run().block_until_ready()
-        times.append(time.perf_counter() - start)
-    return min(times)
-
-
 def slowest_seconds(term: prox.Term, n: int) -> float:
     term = jax.device_put(term)
-    return max(best_seconds(functools.partial(apply, term, x)) for x in signals(n))
+    inputs = signals(n)
+    apply(term, inputs[0])
+    return max(best_seconds(functools.partial(apply, term, x), 0.25) for x in inputs)
 
 
 def main() -> None:
     terms = {n: vector_terms(n) for n in SIZES}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--terms", nargs="+", choices=terms[SIZES[0]], default=terms[SIZES[0]])
-    names = parser.parse_args().terms
+    parser.add_argument("--publish", action="store_true", help="write the results into docs/")
+    options = parser.parse_args()
 
-    small, large = SIZES
-    growth = large * np.log(large) / (small * np.log(small))
-    print(f"JAX {jax.__version__}, {jax.default_backend()}, float32; n log n grows {growth:.0f}×\n")
-    print(f"| term | n = {small:,} (ms) | n = {large:,} (ms) | ratio |\n|---|--:|--:|--:|")
-    for name in names:
+    rows = []
+    for name in options.terms:
         before, after = (1e3 * slowest_seconds(terms[n][name], n) for n in SIZES)
-        print(f"| `{name}` | {before:.2f} | {after:.2f} | {after / before:.1f} |", flush=True)
+        rows.append([f"`{name}`", f"{before:.2f}", f"{after:.2f}", f"{after / before:.1f}"])
+    header = "term", *(f"n = {n:,} (ms)" for n in SIZES), "ratio"
+    print(block := f"{page.machine()}\n\n{page.table(header, rows)}")
+    if options.publish:
+        page.rewrite(page.DOCS / "prox.md", {"scaling": block})
 
 
 if __name__ == "__main__":

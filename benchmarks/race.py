@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array, lax
 
 import jaxadareg as jar
@@ -15,6 +16,7 @@ from benchmarks.problems import Case
 from benchmarks.result import Result, time_in_turns
 
 PRINTED_MAX_EVALS = 20_000
+_TARGET_SHARES = 1.0, 0.9, 0.5
 
 
 def solve(
@@ -31,8 +33,20 @@ def ours(solver: Any, case: Case, judge: Judge) -> Result:
     inputs = jax.device_put((case.x0, case.term, case.args, judge.target))
     jax.clear_caches()  # So that tracing counts in every compile time.
     run, compile_seconds = timing.compiled(functools.partial(solve, solver, case.fun), *inputs)
-    x, evals = run(*inputs)
-    return Result(lambda: run(*inputs), judge.accepts(x), int(evals), compile_seconds)
+    return until_accepted(run, inputs, judge.accepts, compile_seconds)
+
+
+def until_accepted(
+    run: Callable[..., Any], inputs: Any, accepts: Callable[[Array], Any], compile_seconds: float
+) -> Result:
+    """In float32 the certificate has a rounding error, so the target may have to be tightened."""
+    *problem, target = inputs
+    for share in _TARGET_SHARES:
+        again = functools.partial(run, *problem, share * target)
+        x, evals = again()
+        if is_reached := bool(np.all(accepts(x))):
+            break
+    return Result(again, is_reached, int(evals.max()), compile_seconds)
 
 
 def bare_gradients(fun: Callable[..., Array], count: Any, x0: Array, args: Any) -> Any:
