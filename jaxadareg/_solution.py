@@ -126,7 +126,9 @@ class Solution:
             f"  residual     {residual} (tolerance {tolerance})",
             f"  evaluations  {_span(self.num_evals, 'd')} in {_span(self.num_steps, 'd')} steps",
         ]
-        return "\n".join([*lines, f"  {self.message}"] if codes.any() else lines)
+        if codes.any():
+            lines += [f"  {line}" for line in self.message.splitlines()]
+        return "\n".join(lines)
 
 
 def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:

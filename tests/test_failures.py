@@ -103,6 +103,7 @@ def test_each_member_of_a_batch_has_its_own_status():
     assert names == ["CONVERGED", "NONFINITE", "NONFINITE", "NONFINITE", "MAX_EVALS"]
     assert_allclose(sol.x[0], reference_lasso(A, B, 1.0), atol=1e-7)
     assert "1 CONVERGED, 1 MAX_EVALS, 3 NONFINITE" in repr(sol)
+    assert "\n  3 NONFINITE: " in repr(sol)
 
 
 UNBOUNDED = {
