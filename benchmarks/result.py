@@ -8,6 +8,8 @@ from benchmarks import timing
 
 _ROUNDS = 5
 _SECONDS_FOR_A_RESULT = 3
+# One timing is too noisy to rank by, so a finished run gets a few, unless it is very long.
+_FEWEST_ROUNDS, _LONG_SECONDS = 3, 20
 
 
 @dataclasses.dataclass
@@ -24,5 +26,6 @@ def time_in_turns(results: Iterable[Result]) -> None:
     results = list(results)
     for turn in range(_ROUNDS):
         for result in results:
-            if turn == 0 or turn * result.seconds < _SECONDS_FOR_A_RESULT:
+            is_owed = turn < _FEWEST_ROUNDS and result.is_reached and result.seconds < _LONG_SECONDS
+            if turn == 0 or is_owed or turn * result.seconds < _SECONDS_FOR_A_RESULT:
                 result.seconds = min(result.seconds, timing.best_seconds(result.run, 0.1))
