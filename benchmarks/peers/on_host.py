@@ -1,9 +1,10 @@
 """The peers that run on the host: SciPy's L-BFGS-B, skglm and scikit-learn."""
 
+import contextlib
 import functools
-import time
+import signal
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -104,10 +105,28 @@ def _at_loosest_tolerance(model: Callable[..., Any], case: Case, judge: Judge) -
         with warnings.catch_warnings(action="ignore"):
             return model(tol=tolerance, fit_intercept=False).fit(design, response).coef_.ravel()
 
-    fit(1e-2)  # Numba compiles here.
-    for tolerance in np.logspace(-2, -12, 21):
-        began = time.monotonic()
-        is_reached = judge.accepts(fit(tolerance))
-        if is_reached or time.monotonic() - began > _MAX_FIT_SECONDS:
-            break
-    return Result(lambda: fit(tolerance), is_reached)
+    finished, is_reached = 1e-2, False
+    fit(finished)  # Numba compiles here.
+    with contextlib.suppress(TimeoutError):
+        for tolerance in np.logspace(-2, -12, 21):
+            # Below float32's rounding skglm cannot meet its tolerance, and would run for hours.
+            with _time_limit(_MAX_FIT_SECONDS):
+                x = fit(tolerance)
+            finished = tolerance
+            if is_reached := judge.accepts(x):
+                break
+    return Result(lambda: fit(finished), is_reached)
+
+
+@contextlib.contextmanager
+def _time_limit(seconds: float) -> Iterator[None]:
+    def expire(*_: Any) -> None:
+        raise TimeoutError
+
+    previous = signal.signal(signal.SIGALRM, expire)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+        signal.signal(signal.SIGALRM, previous)
