@@ -52,13 +52,13 @@ def _summary(races: dict[str, Races]) -> str:
             solved = {name: r for name, r in ratios.items() if by_problem[name][peer].is_reached}
             if not solved:
                 continue
-            least = min(solved, key=solved.__getitem__)
+            least = min(ratios, key=ratios.__getitem__)
             bound = "" if len(solved) == len(ratios) else "> "
             mean, overall = (statistics.geometric_mean(r.values()) for r in (solved, ratios))
             counts = f"{len(solved)} of {len(ratios)}"
-            worst = f"{solved[least]:.2f} ({least})"
-            rows.append([peer, dtype, counts, f"{mean:.1f}", worst, f"{bound}{overall:.1f}"])
-    header = "peer", "dtype", "it solved", "speed-up on those", "least", "with its unfinished runs"
+            worst = _marked(by_problem[least][peer], f"{ratios[least]:.2f} ({least})")
+            rows.append([peer, dtype, counts, f"{mean:.1f}", f"{bound}{overall:.1f}", worst])
+    header = "peer", "dtype", "it solved", "speed-up on those", "with its unfinished runs", "least"
     return table(header, rows, 2)
 
 
