@@ -1,14 +1,14 @@
 """Fast, differentiable proximal solvers for JAX, with nothing to tune."""
 
 from jaxadareg import prox
-from jaxadareg._minimize import minimize
-from jaxadareg._optax import as_optax
-from jaxadareg._plot import plot_history
-from jaxadareg._problem import Problem
-from jaxadareg._solution import Solution, Status
-from jaxadareg.solvers.adaapg import AdaAPG
-from jaxadareg.solvers.adareg import AdaReg
-from jaxadareg.solvers.radaapg import RAdaAPG
+from jaxadareg._api.minimize import minimize
+from jaxadareg._api.optax import as_optax
+from jaxadareg._api.plot import plot_history
+from jaxadareg._core.problem import Problem
+from jaxadareg._driver.solution import Solution, Status
+from jaxadareg._solvers.adareg import AdaReg
+from jaxadareg._solvers.paper.adaapg import AdaAPG
+from jaxadareg._solvers.paper.radaapg import RAdaAPG
 
 __all__ = [
     "AdaAPG",

@@ -4,13 +4,13 @@ import dataclasses
 
 import jax.numpy as jnp
 import pytest
+from jaxadareg.solvers import bounds
 from numpy.testing import assert_allclose
 
 import jaxadareg as jar
-from jaxadareg import _tree, prox
-from jaxadareg._point import certify, prox_at
-from jaxadareg.solvers import bounds
-from jaxadareg.solvers.shortcut import Move
+from jaxadareg import prox
+from jaxadareg._core.point import certify, prox_at
+from jaxadareg._solvers.shortcuts.shortcut import Move
 from tests.common import reference_lasso, regression, solve, status
 
 
@@ -24,7 +24,7 @@ class Wanderer:
         return jnp.zeros(())
 
     def step(self, problem, point, lipschitz, memory, tolerance):
-        source = _tree.add_scaled(point.x, self.stride / lipschitz, point.grad)
+        source = tree.add_scaled(point.x, self.stride / lipschitz, point.grad)
         output = prox_at(problem, source, 1e-9 / lipschitz)
         trial = certify(problem, output, lipschitz)
         return Move(trial, output.subgrad, trial.is_finite, lipschitz, memory)

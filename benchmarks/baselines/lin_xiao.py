@@ -12,7 +12,7 @@ from jax import Array
 
 from benchmarks.baselines.line_search import backtrack, try_descent
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg import _tree
+from jaxadareg._jax import tree
 
 THETA = 0.1
 GAMMA_MU = 10.0
@@ -52,8 +52,8 @@ def run(oracle: Oracle, x0: Array, *, estimate: Array) -> tuple[Oracle, Array]:
         succeeds = found.norm <= THETA * reference.norm
         fails = ~succeeds & (2 * jnp.sqrt(2 * tau) * M / mu * reference.spread <= THETA)
         reached = _Reference(z, found.norm, 1 + found.secant / M)
-        reference = _tree.where(succeeds, reached, reference)
-        momentum = _tree.where(
+        reference = tree.where(succeeds, reached, reference)
+        momentum = tree.where(
             succeeds | fails,
             _Momentum(reference.x, reference.x, 1.0, 1.0),
             _Momentum(z, x, alpha, (1 - alpha) * tau),

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg import _tree
+from jaxadareg._jax import tree
 
 FIRST_GUESS = 10.0
 GROWTH = 2.0
@@ -54,7 +54,7 @@ def run(
         )
         # A round that the oracle cuts short hands back its last point.
         keeps = succeeds | ~oracle.is_open
-        return oracle, _tree.where(keeps, (point, norm / 2, guess), (anchor, norm, GROWTH * guess))
+        return oracle, tree.where(keeps, (point, norm / 2, guess), (anchor, norm, GROWTH * guess))
 
     oracle, start = oracle(x0)
     first = (start, oracle.mapping_norm(start, L), FIRST_GUESS)

@@ -12,7 +12,7 @@ from jax import Array
 
 from benchmarks.baselines.line_search import Descent, backtrack, descent
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg import _tree
+from jaxadareg._jax import tree
 
 
 class _Run(NamedTuple):
@@ -66,11 +66,11 @@ def _step(oracle: Oracle, state: _Run, first: Descent) -> tuple[Oracle, _Run]:
     oracle, M, (a, z, is_concave) = backtrack(trial, oracle, M)
     slopes = slopes + a * (z.grad - mu * (z.x - centre))
     oracle, check = descent(oracle, z, M / 2)
-    check = _tree.where(check.lipschitz > 0, check, state.check)  # The oracle may have closed.
+    check = tree.where(check.lipschitz > 0, check, state.check)  # The oracle may have closed.
     advanced = _Run(z.x, slopes, A + a, mu, M / 2, check)
 
     # The test (5.14), as printed.
     is_late = check.lipschitz / (A + a) * (1 + first.secant / first.lipschitz) <= mu**2 / 4
     fails = (is_late | is_concave) & (check.norm > first.norm / 2)
     again = _Run(centre, jnp.zeros_like(centre), 0.0, mu / 2, first.lipschitz, check)
-    return oracle, _tree.where(fails, again, advanced)
+    return oracle, tree.where(fails, again, advanced)

@@ -15,7 +15,7 @@ from jax import Array
 
 from benchmarks.baselines.fista import next_t
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg import _tree
+from jaxadareg._jax import tree
 
 # Copies are stored in blocks of this many, so that a new ε seldom compiles again.
 _BLOCK = 96
@@ -54,12 +54,10 @@ def _run(
         index, own, above, all_ = state
         is_top = index == copies - 1
         takes_post = ~is_top & (above.posted_height < own.height)
-        x, height = _tree.where(
-            takes_post, (above.posted, above.posted_height), (own.x, own.height)
-        )
+        x, height = tree.where(takes_post, (above.posted, above.posted_height), (own.x, own.height))
         has_met_task = own.posted_height - height >= accuracy * 2.0 ** (index - 1)
-        own = _tree.where(has_met_task, own._replace(posted=x, posted_height=height), own)
-        own = _tree.where(has_met_task & ~is_top, own._replace(x=x, y=x, t=1.0), own)
+        own = tree.where(has_met_task, own._replace(posted=x, posted_height=height), own)
+        own = tree.where(has_met_task & ~is_top, own._replace(x=x, y=x, t=1.0), own)
 
         oracle, y = oracle(own.y)
         oracle, point = oracle(oracle.descend(y, lipschitz))

@@ -15,7 +15,7 @@ from jax.typing import ArrayLike
 
 from benchmarks.baselines.fista import fista
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg import _tree
+from jaxadareg._jax import tree
 
 
 def grid_shape(steps: int | Array) -> tuple[Array, Array]:
@@ -47,7 +47,7 @@ def run(oracle: Oracle, x0: Array, *, lipschitz: Array, steps: Array) -> tuple[O
     origin = (start, oracle.height(start))
 
     def lower(one: tuple, other: tuple) -> tuple:
-        return _tree.where(one[1] < other[1], one, other)
+        return tree.where(one[1] < other[1], one, other)
 
     def schedule(oracle: Oracle, state: tuple) -> tuple[Oracle, tuple]:
         index, best = state

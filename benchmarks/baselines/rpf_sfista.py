@@ -11,7 +11,7 @@ from jax import Array
 
 from benchmarks.baselines.line_search import backtrack, curvature
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg import _tree
+from jaxadareg._jax import tree
 
 BETA = 1.25
 CHI = 0.001
@@ -49,13 +49,13 @@ def run(oracle: Oracle, x0: Array) -> tuple[Oracle, Array]:
         mu = jnp.where(jnp.isinf(mu), least, mu)
         height = oracle.height(y)
         # Near the solution φ ties within rounding, and then the newer point is the better.
-        is_best = height <= best_height + 8 * _tree.epsilon(x) * jnp.abs(height)
-        best, best_height = _tree.where(is_best, (y.x, height), (best, best_height))
+        is_best = height <= best_height + 8 * tree.epsilon(x) * jnp.abs(height)
+        best, best_height = tree.where(is_best, (y.x, height), (best, best_height))
 
         gain = mu * a / 2
         x = (tau * x + gain * y.x - a * M * move) / (tau + gain)
         fails = jnp.sum((best - centre) ** 2) < CHI * (A + a) * M * jnp.sum(move**2)
-        cycle = _tree.where(
+        cycle = tree.where(
             fails,
             _new_cycle(best, MU_CUT * mu, LIPSCHITZ_CUT * M),
             _Cycle(centre, x, y.x, A + a, tau + gain, mu, M),

@@ -10,8 +10,8 @@ import jaxadareg as jar
 from benchmarks.table1.families import family, worst_function_floor
 from benchmarks.table1.results import Result
 from benchmarks.table1.tasks import FAMILIES, WORST, WORST_SIZE
-from jaxadareg.solvers.apg_iter import evals_per_trial
-from jaxadareg.solvers.bounds import Bounds, largest_sigma, rate_exponent
+from jaxadareg._solvers.paper.apg_iter import evals_per_trial
+from jaxadareg._solvers.paper.bounds import Bounds, largest_sigma, rate_exponent
 
 # Fewer levels could all lie on one tread of AdaAPG's staircase.
 _LEAST_POINTS = 4

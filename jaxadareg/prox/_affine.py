@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxadareg._precision import matmul
-from jaxadareg._tree import PyTree, add, dot, max_abs, scale, sub, where, zeros_like
+from jaxadareg._jax.precision import matmul
+from jaxadareg._jax.tree import PyTree, add, dot, max_abs, scale, sub, where, zeros_like
 from jaxadareg.prox._base import Requirement
 from jaxadareg.prox._blocks import block_norm, block_sum
 from jaxadareg.prox._numerics import polished, ratio, rounding

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._base import Requirement
 from jaxadareg.prox._blocks import Axis, block_norm, block_sum, blockwise, static_axis
 from jaxadareg.prox._numerics import modulus, ratio, rounding, signed_modulus, times, with_modulus

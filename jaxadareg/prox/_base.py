@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree
 
 # Whether a condition on the parameters holds, and the message for when it does not.
 Requirement = tuple[Any, str]

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, add, add_scaled, dot, max_abs, real_dtype, scale, sub
+from jaxadareg._jax.tree import PyTree, add, add_scaled, dot, max_abs, real_dtype, scale, sub
 from jaxadareg.prox._base import Requirement, Term, is_term
 from jaxadareg.prox._entrywise import Zero, half_squared_norm
 from jaxadareg.prox._parameters import (

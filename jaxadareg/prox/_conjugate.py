@@ -3,7 +3,7 @@
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, add_scaled, scale
+from jaxadareg._jax.tree import PyTree, add_scaled, scale
 from jaxadareg.prox._balls import L1Ball, L2Ball, LInfBall
 from jaxadareg.prox._base import Term
 from jaxadareg.prox._calculus import Wrapper

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, real_dtype
+from jaxadareg._jax.tree import PyTree, real_dtype
 from jaxadareg.prox._base import Term
 from jaxadareg.prox._parameters import inexact, scalar
 

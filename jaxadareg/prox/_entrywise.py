@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, real_dtype
+from jaxadareg._jax.tree import PyTree, real_dtype
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._blocks import block_sum
 from jaxadareg.prox._numerics import modulus, positive_part, soft_threshold, squared_modulus

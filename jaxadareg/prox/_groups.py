@@ -10,9 +10,17 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, total
+from jaxadareg._jax.tree import PyTree, real_dtype, total
 from jaxadareg.prox._base import Requirement
-from jaxadareg.prox._blocks import Axis, block_norm, block_unit, blockwise, real_total, static_axis
+from jaxadareg.prox._blocks import (
+    Axis,
+    block_max,
+    block_norm,
+    block_unit,
+    blockwise,
+    real_total,
+    static_axis,
+)
 from jaxadareg.prox._entrywise import Sparsifying, l1_norm, l1_shrink
 from jaxadareg.prox._numerics import root, shrink_factor, squared_modulus, times
 from jaxadareg.prox._parameters import (
@@ -68,17 +76,29 @@ class GroupL2(Sparsifying):
             return len(self.weight)
         return sum(np.size(ids) for ids in jax.tree.leaves(self.groups))
 
+    def _ids_like(self, x: PyTree) -> PyTree:
+        def fit(leaf: Array, ids: ArrayLike) -> Array:
+            return jnp.broadcast_to(fitted(ids, leaf.shape, jnp.int32), leaf.shape)
+
+        return jax.tree.map(fit, x, spread(self.groups, x))
+
+    def _least_by_group(self, x: PyTree) -> PyTree:
+        """For each entry of a real `x`, the least entry of its group."""
+        if self.groups is None:
+            return self._by_slice(lambda v: jnp.zeros_like(v) - block_max(-v, self.axis), x)
+        ids, least = self._ids_like(x), jnp.full(self._num_groups(), jnp.inf, real_dtype(x))
+        for leaf, own in zip(jax.tree.leaves(x), jax.tree.leaves(ids), strict=True):
+            least = least.at[own].min(leaf)
+        return jax.tree.map(lambda own: least[own], ids)
+
     def _norms_by_id(self, x: PyTree) -> tuple[PyTree, Array, Array]:
         """Each entry's id, and each id's norm and weight."""
         count, unit = self._num_groups(), block_unit(x)
 
-        def fit(leaf: Array, ids: ArrayLike) -> Array:
-            return jnp.broadcast_to(fitted(ids, leaf.shape, jnp.int32), leaf.shape)
-
         def squares(leaf: Array, ids: Array) -> Array:
             return jnp.zeros(count, unit.dtype).at[ids].add(squared_modulus(times(1 / unit, leaf)))
 
-        ids = jax.tree.map(fit, x, spread(self.groups, x))
+        ids = self._ids_like(x)
         norms = unit * root(total(jax.tree.leaves(jax.tree.map(squares, x, ids))))
         return ids, norms, fitted(self.weight, (count,), unit.dtype)
 

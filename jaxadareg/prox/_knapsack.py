@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, add_scaled, dot, scale
+from jaxadareg._jax.tree import PyTree, add_scaled, dot, scale, times
 from jaxadareg.prox._base import Requirement
 from jaxadareg.prox._blocks import block_max, block_sum, block_unit
 from jaxadareg.prox._numerics import polished, ratio, rounding
@@ -82,17 +82,18 @@ class BoxHyperplane(ConvexSet):
         return _Knapsack(lower, upper, scale(shrink, a), shrink * scalar(self.b, x))
 
     def _project(self, x: PyTree) -> PyTree:
-        knapsack = self._fitted_to(x)
-        multiplier, shifted, found = _solve(*lax.stop_gradient((knapsack, x)))
-        shifted = jax.tree.map(polished, add_scaled(x, -multiplier, knapsack.a), shifted)
-        nearest = knapsack.clip(shifted)
-        free = jax.tree.map(lambda v, lo, hi: (lo < v) & (v < hi), shifted, *knapsack[:2])
-        direction = jax.tree.map(lambda f, a: jnp.where(f, a, 0), free, knapsack.a)
-        correction = ratio(dot(knapsack.a, nearest) - knapsack.b, dot(direction, direction))
-        corrected = add_scaled(nearest, -correction, direction)
-        # An empty set that the constructor could not see has no projection.
-        value = jax.tree.map(lambda v: jnp.where(found, v, jnp.nan), knapsack.clip(corrected))
-        return jax.tree.map(polished, corrected, lax.stop_gradient(value))
+        return _nearest(self._fitted_to(x), x)
+
+    def _project_weighted(self, x: PyTree, weights: PyTree) -> PyTree:
+        """The nearest point in the norm Σ xᵢ²/weightsᵢ, by a change of variables."""
+        plain, units = self._fitted_to(x), jax.tree.map(jnp.sqrt, weights)
+        lower, upper, z = (jax.tree.map(jnp.divide, v, units) for v in (*plain[:2], x))
+        a = times(units, plain.a)
+        shrink = 1 / block_unit(a)
+        nearest = times(
+            units, _nearest(_Knapsack(lower, upper, scale(shrink, a), shrink * plain.b), z)
+        )
+        return jax.tree.map(polished, nearest, lax.stop_gradient(plain.clip(nearest)))
 
     def _contains(self, x: PyTree, slack: Array) -> Array:
         knapsack = self._fitted_to(x)
@@ -136,6 +137,19 @@ class _Knapsack(NamedTuple):
             return jnp.maximum(*(jnp.where(jnp.isfinite(kink), kink, 0) for kink in kinks))
 
         return block_max(jax.tree.map(entry, x, self.lower, self.upper, self.a))
+
+
+def _nearest(knapsack: _Knapsack, x: PyTree) -> PyTree:
+    multiplier, shifted, found = _solve(*lax.stop_gradient((knapsack, x)))
+    shifted = jax.tree.map(polished, add_scaled(x, -multiplier, knapsack.a), shifted)
+    nearest = knapsack.clip(shifted)
+    free = jax.tree.map(lambda v, lo, hi: (lo < v) & (v < hi), shifted, *knapsack[:2])
+    direction = jax.tree.map(lambda f, a: jnp.where(f, a, 0), free, knapsack.a)
+    correction = ratio(dot(knapsack.a, nearest) - knapsack.b, dot(direction, direction))
+    corrected = add_scaled(nearest, -correction, direction)
+    # An empty set that the constructor could not see has no projection.
+    value = jax.tree.map(lambda v: jnp.where(found, v, jnp.nan), knapsack.clip(corrected))
+    return jax.tree.map(polished, corrected, lax.stop_gradient(value))
 
 
 def _solve(knapsack: _Knapsack, x: PyTree) -> tuple[Array, PyTree, Array]:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._base import Requirement
 from jaxadareg.prox._blocks import block_sum
 from jaxadareg.prox._entrywise import Weighted

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._blocks import blockwise, check_axes, real_total
 from jaxadareg.prox._entrywise import Weighted

@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._blocks import Axis, block_max, block_norm, blockwise, real_total, static_axis
 from jaxadareg.prox._entrywise import Weighted
 from jaxadareg.prox._groups import shrink_blocks

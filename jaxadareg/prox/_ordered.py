@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._blocks import block_sum, check_axes
 from jaxadareg.prox._chain import capped, denoise, fit_decreasing

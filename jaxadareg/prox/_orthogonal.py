@@ -10,8 +10,8 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from jaxadareg._precision import full_precision, matmul
-from jaxadareg._tree import PyTree, max_abs, real_dtype
+from jaxadareg._jax.precision import full_precision, matmul
+from jaxadareg._jax.tree import PyTree, max_abs, real_dtype
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._calculus import Wrapper
 from jaxadareg.prox._numerics import rounding

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, real_dtype
+from jaxadareg._jax.tree import PyTree, real_dtype
 from jaxadareg.prox._base import Requirement, Term
 
 

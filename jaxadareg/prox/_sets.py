@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._tree import PyTree, max_abs, real_dtype, sub
+from jaxadareg._jax.tree import PyTree, max_abs, real_dtype, sub
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._numerics import rounding
 from jaxadareg.prox._parameters import entrywise, everywhere, inexact, real_only, stored

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree, times
 from jaxadareg.prox._base import Requirement
 from jaxadareg.prox._blocks import Axis, block_sum, blockwise, static_axis
 from jaxadareg.prox._numerics import rounding
-from jaxadareg.prox._parameters import not_negative, real_only, stored
+from jaxadareg.prox._parameters import not_negative, real_only, scalar, spread, stored
 from jaxadareg.prox._sets import ConvexSet, NonNegative, holds_anywhere
 from jaxadareg.prox._threshold import cut
 
@@ -35,6 +35,21 @@ class Simplex(ConvexSet):
     def _project(self, x: PyTree) -> PyTree:
         x = real_only(self, x)
         return blockwise(lambda v, total: cut(v, total, self.axis).above, self.axis, x, self.total)
+
+    def _project_weighted(self, x: PyTree, weights: PyTree) -> PyTree:
+        """The nearest point in the norm Σ xᵢ²/weightsᵢ, which is max(xᵢ − τ·weightsᵢ, 0)."""
+
+        def project(blocks: PyTree, weights: PyTree, total: Array) -> PyTree:
+            ratios = jax.tree.map(jnp.divide, blocks, weights)
+            return times(weights, cut(ratios, total, self.axis, weights).above)
+
+        def of_leaf(leaf: Array, weights: Array, total: PyTree) -> Array:
+            return blockwise(lambda v, total: project(v, weights, total), self.axis, leaf, total)
+
+        x = real_only(self, x)
+        if self.axis is None:
+            return project(x, weights, scalar(self.total, x))
+        return jax.tree.map(of_leaf, x, weights, spread(self.total, x))
 
     def _contains(self, x: PyTree, slack: Array) -> Array:
         def strays(blocks: PyTree, total: Array) -> Array:

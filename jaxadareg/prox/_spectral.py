@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._precision import matmul
+from jaxadareg._jax.precision import matmul
 from jaxadareg.prox._numerics import positive_part, ratio, rounding, times
 
 Factors = tuple[Array, Array, Array]

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadareg._tree import PyTree
+from jaxadareg._jax.tree import PyTree, times
 from jaxadareg.prox._blocks import Axis, block_max, block_sum
 from jaxadareg.prox._numerics import polished
 
@@ -27,19 +27,20 @@ class Cut(NamedTuple):
     above: PyTree  # max(x − τ, 0), more accurate than that formula
 
 
-def cut(x: PyTree, total: Array, axis: Axis) -> Cut:
-    """Cut each block of `x` so that what is above the level sums to `total`."""
+def cut(x: PyTree, total: Array, axis: Axis, weights: PyTree | None = None) -> Cut:
+    """Cut each block of `x` so that what is above the level, times `weights`, sums to `total`."""
     fixed_x, fixed_total = lax.stop_gradient((x, total))
     top = block_max(fixed_x, axis)
     # A large common offset would leave τ too few digits. Removing it is exact on the support.
-    offset = jnp.where(jnp.abs(top) > 2 * fixed_total, top, 0)
+    lowest = top - fixed_total if weights is None else _lowest(fixed_x, fixed_total, axis, weights)
+    offset = jnp.where(jnp.abs(top) > 2 * (top - lowest), top, 0)
     centred = jax.tree.map(lambda leaf: leaf - offset, x)
-    level = _search(lax.stop_gradient(centred), fixed_total, top - offset, axis)
+    level = _search(lax.stop_gradient(centred), fixed_total, top - offset, axis, weights)
 
     # With total = 0 the answer is 0 for every x, even where the largest entries tie.
     gaps = jax.tree.map(lambda v: jnp.where(total > 0, v, lax.stop_gradient(v)) - level, centred)
     support = jax.tree.map(lambda gap: ~(gap < 0), gaps)
-    excess, count = _excess_and_count(gaps, total, axis)
+    excess, count = _excess_and_count(gaps, total, axis, weights)
     correction = excess / count
 
     def above(gap: Array, supported: Array) -> Array:
@@ -57,23 +58,32 @@ def cut_to_ball(sizes: PyTree, radius: Array, axis: Axis) -> tuple[Array, Cut]:
     return inside, cut(sizes, jnp.where(inside, 0, radius), axis)
 
 
-def _excess_and_count(gaps: PyTree, total: Array, axis: Axis) -> tuple[Array, Array]:
+def _lowest(x: PyTree, total: Array, axis: Axis, weights: PyTree) -> Array:
+    """The level at which one entry alone makes up the total."""
+    return block_max(jax.tree.map(lambda v, weight: v - total / weight, x, weights), axis)
+
+
+def _excess_and_count(
+    gaps: PyTree, total: Array, axis: Axis, weights: PyTree | None
+) -> tuple[Array, Array]:
     heights = jax.tree.map(lambda gap: jnp.where(gap < 0, 0, gap), gaps)
     ones = jax.tree.map(lambda gap: (gap >= 0).astype(gap.dtype), gaps)
-    return block_sum(heights, axis) - total, block_sum(ones, axis)
+    return block_sum(times(weights, heights), axis) - total, block_sum(times(weights, ones), axis)
 
 
-def _search(x: PyTree, total: Array, top: Array, axis: Axis) -> Array:
+def _search(x: PyTree, total: Array, top: Array, axis: Axis, weights: PyTree | None) -> Array:
     noise = 2 * jnp.finfo(top.dtype).eps * total
 
     def newton(state: tuple[Any, ...]) -> tuple[Any, ...]:
         level, last_count, _, passes, _ = state
-        excess, count = _excess_and_count(jax.tree.map(lambda v: v - level, x), total, axis)
+        gaps = jax.tree.map(lambda v: v - level, x)
+        excess, count = _excess_and_count(gaps, total, axis, weights)
         moving = (count != last_count) & (jnp.abs(excess) > noise)
         level = jnp.where(moving, jnp.minimum(level + excess / count, top), level)
         return level, count, jnp.any(moving) & (passes < _MAX_PASSES), passes + 1, excess
 
-    start = (top - total, jnp.zeros_like(top), jnp.asarray(True), jnp.int32(0), top)
+    lowest = top - total if weights is None else _lowest(x, total, axis, weights)
+    start = (lowest, jnp.zeros_like(top), jnp.asarray(True), jnp.int32(0), top)
     level, *_, excess = lax.while_loop(lambda state: state[2], newton, start)
     # A level that was rounded down onto many equal entries must leave them out of the support.
     return jnp.where(excess > noise, jnp.nextafter(level, top), level)

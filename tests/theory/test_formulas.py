@@ -9,7 +9,7 @@ from math import exp, inf, isfinite, log, sqrt
 import pytest
 
 import jaxadareg as jar
-from jaxadareg.solvers.bounds import Bounds, largest_sigma, rate_exponent, round_steps
+from jaxadareg._solvers.paper.bounds import Bounds, largest_sigma, rate_exponent, round_steps
 
 # No two are alike and none is 1, so that a symbol in the wrong place shows.
 INC, DEC, REG, BETA, THETA, L_F, L_MIN = 1.7, 1.3, 3.0, 0.6, 0.4, 11.0, 2.5

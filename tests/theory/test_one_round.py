@@ -11,8 +11,8 @@ from jax import lax
 from numpy.linalg import norm
 
 import jaxadareg as jar
-from jaxadareg.solvers.apg_iter import apg_iter, evals_per_trial, new_round
-from jaxadareg.solvers.bounds import Bounds, round_steps
+from jaxadareg._solvers.paper.apg_iter import apg_iter, evals_per_trial, new_round
+from jaxadareg._solvers.paper.bounds import Bounds, round_steps
 from tests.theory.known import KNOWN, SETTINGS, Known, solver_for
 from tests.theory.runs import states
 

@@ -12,7 +12,7 @@ from jax.sharding import PartitionSpec as P
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg.solvers.base import Limits
+from jaxadareg._solvers.base import Limits
 from tests.common import MOMENTUM, reference_lasso
 from tests.transforms.support import lasso_slope, relative_error, squares
 

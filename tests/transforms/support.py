@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxadareg._jaxprs import inner_jaxprs
+from jaxadareg._jax.jaxprs import inner_jaxprs
 
 
 def squares(x, A, b):

@@ -1,0 +1,136 @@
+"""The front door."""
+
+import operator
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxadareg._core.objective import Objective, objective_of
+from jaxadareg._core.problem import Problem, as_parameters, narrowed
+from jaxadareg._core.staging import run_sealed
+from jaxadareg._diff.implicit import with_derivatives
+from jaxadareg._driver.loop import Options
+from jaxadareg._driver.solution import Solution, Status
+from jaxadareg._driver.solve import Request, cold_scales, solve
+from jaxadareg._driver.stopping import Tolerances
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import NEVER, is_traced
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers.adareg import AdaReg
+from jaxadareg._solvers.base import Solver, as_solver
+from jaxadareg.prox import Term
+
+
+def minimize(
+    fun: Callable[..., Any],
+    x0: PyTree,
+    prox: Term | None = None,
+    *,
+    args: tuple[Any, ...] = (),
+    solver: Solver = AdaReg(),  # noqa: B008 (it is frozen)
+    rtol: ArrayLike | None = None,
+    atol: ArrayLike | None = None,
+    max_evals: int | Array = 100_000,
+    has_aux: bool = False,
+    warm_start: Solution | None = None,
+    history: int = 0,
+    progress: bool = False,
+    unroll: int | None = None,
+) -> Solution:
+    """Minimise φ(x) = f(x) + Ψ(x), where f is smooth and convex, and Ψ is convex with a prox.
+
+    It works under `jit`, `vmap` and `grad`. Outside them a failed solve warns; inside them
+    nothing does, so read `Solution.success`.
+
+    Args:
+        fun: f, as `fun(x, *args)`, which returns a real scalar.
+        x0: the start, any pytree of arrays. Its precision is that of the solve.
+        prox: Ψ, a term of `jaxadareg.prox`. By default Ψ = 0.
+        args: further arguments of `fun`. Arrays and floats are traced; the rest is static.
+        solver: `AdaReg`, `RAdaAPG` or `AdaAPG`.
+        rtol, atol: success is a residual of at most atol + rtol·(the gradient mapping norm at the
+            start). If one is given, the other is 0. With neither, rtol is 1e-8 in float64 and
+            1e-5 in float32, and the estimated error in x must be small too.
+        max_evals: the most calls of `fun`.
+        has_aux: whether `fun` returns a pair (value, aux).
+        warm_start: a `Solution` to start from in place of `x0`, keeping what that solve learned.
+        history: the number of rows in `Solution.history`, which cover the whole run.
+        progress: whether to show a live bar.
+        unroll: the steps for each test of the loop's condition, which makes a GPU wait. By
+            default it is 1 on a CPU and 4 elsewhere.
+
+    >>> import jax.numpy as jnp
+    >>> import jaxadareg as jar
+    >>> def loss(x, b):
+    ...     return jnp.sum((x - b) ** 2) / 2
+    >>> sol = jar.minimize(loss, jnp.zeros(2), jar.prox.L1(1.0), args=(jnp.array([3.0, 0.5]),))
+    >>> print(sol.x.round(3), sol.success)
+    [2. 0.] True
+    """
+    solver, x0 = as_solver(solver), as_parameters(x0)
+    unroll = None if unroll is None else _count("unroll", unroll, 1)
+    options = Options(_count("history", history, 0), bool(progress), unroll)
+    if not isinstance(max_evals, jax.core.Tracer):
+        max_evals = np.int32(min(_count("max_evals", max_evals, 1), NEVER - 1))  # type: ignore[assignment]
+    tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
+    if warm_start is not None:
+        x0 = _warm_point(warm_start, x0)
+    objective = objective_of(Problem(fun, prox, args), x0, has_aux)
+    request = narrowed(Request(solver, tolerances, max_evals, None, None), tree.real_dtype(x0))
+    request = _with_start(request, objective, x0, warm_start)
+
+    inputs = objective, x0, request
+    if is_traced(inputs):
+        solution, context = run_sealed(solve, *lax.stop_gradient(inputs), options=options)
+        return with_derivatives(objective, solution, context)
+    solution, _ = run_sealed(solve, *inputs, options=options)
+    if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
+        warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
+    return solution
+
+
+def _with_start(
+    request: Request, objective: Objective, x0: PyTree, earlier: Solution | None
+) -> Request:
+    if earlier is not None:
+        warm = request.solver.warm_start(x0, earlier.state, earlier.tolerance)
+        return request._replace(warm=warm, scales=earlier._scales)
+    if is_traced((objective, request)) or any(map(tree.is_placed, jax.tree.leaves(x0))):
+        return request
+    # A direct call is given a blank warm start, so that a real one will find its code compiled.
+    return request._replace(warm=request.solver.warm_start(x0), scales=cold_scales(x0))
+
+
+def _count(name: str, value: Any, least: int) -> int:
+    try:
+        count = int(value) if isinstance(value, float) and value % 1 == 0 else operator.index(value)
+    except TypeError:
+        raise TypeError(f"{name} must be an integer, not {value!r}") from None
+    if count < least:
+        raise ValueError(f"{name} must be at least {least}, not {count}")
+    return count
+
+
+def _tolerance(name: str, value: Any) -> Any:
+    if value is not None and np.ndim(value):
+        raise ValueError(f"{name} must be a scalar, not of shape {np.shape(value)}")
+    if value is None or isinstance(value, jax.core.Tracer):
+        return value
+    if not float(value) >= 0:
+        raise ValueError(f"{name} must not be negative or NaN, but is {value}")
+    return float(value)
+
+
+def _warm_point(warm_start: Solution, x0: PyTree) -> PyTree:
+    if not isinstance(warm_start, Solution):
+        raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
+    wanted, given = (jax.tree.map(jnp.shape, x) for x in (x0, warm_start.x))
+    if wanted != given:
+        raise ValueError(f"warm_start has x of shape {given}, where x0 has {wanted}")
+    return jax.tree.map(lambda old, like: jnp.asarray(old, like.dtype), warm_start.x, x0)

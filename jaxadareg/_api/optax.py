@@ -1,0 +1,128 @@
+"""The solvers as an Optax transformation, for those who own their loop."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from jaxadareg._core.objective import Objective, objective_of
+from jaxadareg._core.problem import Problem, as_parameters, as_term, narrowed
+from jaxadareg._core.staging import run_differentiable, run_sealed
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import is_traced, once_if
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers.adareg import AdaReg
+from jaxadareg._solvers.base import Solver, as_solver, first_state, next_state, state_layout
+from jaxadareg.prox import Term
+
+
+class ProximalState(NamedTuple):
+    """`value` and `grad` are those of f at the new parameters, as in `optax.lbfgs`'s state."""
+
+    count: Array  # type: ignore[assignment]  # Optax's name, which hides a method of tuples.
+    value: Array
+    grad: PyTree
+    residual: Array
+    expected: PyTree  # the parameters after the last update
+    # Flat, because `optax.tree_utils.tree_get` must find only one `value` and one `grad`.
+    solver_leaves: list[Array]
+
+
+def as_optax(
+    prox: Term | None = None,
+    solver: Solver = AdaReg(),  # noqa: B008 (it is frozen)
+) -> optax.GradientTransformationExtraArgs:
+    """A transformation whose every update is one `step` of `solver` on `value_fn` + `prox`.
+
+    Call it as you would `optax.lbfgs`. `value_fn(params)` is f alone, without Ψ, and must be
+    deterministic: the same function at every update, so no minibatches and no dropout. Further
+    keywords of `update` go to `value_fn`. The state's `residual` is the certificate. The solver
+    starts afresh if anything else changes the parameters.
+
+    >>> import jax, jax.numpy as jnp, optax
+    >>> import jaxadareg as jar
+    >>> def loss(x):
+    ...     return jnp.sum((x - jnp.array([3.0, 0.5])) ** 2) / 2
+    >>> optimizer = jar.as_optax(jar.prox.L1(1.0))
+    >>> @jax.jit
+    ... def step(x, state):
+    ...     value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+    ...     updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+    ...     return optax.apply_updates(x, updates), state
+    >>> x, state = jnp.zeros(2), optimizer.init(jnp.zeros(2))
+    >>> while state.residual > 1e-5:
+    ...     x, state = step(x, state)
+    >>> print(x.round(3))
+    [2. 0.]
+    """
+    solver, term = as_solver(solver), as_term(prox)
+
+    def init(params: PyTree) -> ProximalState:
+        x = as_parameters(params)
+        unknown = jnp.asarray(jnp.inf, tree.real_dtype(x))
+        objective = objective_of(Problem(tree.squared_norm, term), x)
+        shapes = jax.tree.leaves(state_layout(solver, objective, x))
+        leaves = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+        zeros = tree.zeros_like(x)
+        return ProximalState(jnp.int32(0), unknown, zeros, unknown, zeros, leaves)
+
+    def update(
+        updates: PyTree,
+        state: ProximalState,
+        params: PyTree = None,
+        *,
+        value_fn: Callable[..., Array],
+        value: Array | None = None,
+        grad: PyTree = None,
+        **keywords: Any,
+    ) -> tuple[PyTree, ProximalState]:
+        if params is None:
+            raise ValueError("as_optax needs the parameters: call update(grad, state, params, ...)")
+        problem, x = (
+            Problem(_call, term, (value_fn, _taken_by(value_fn, keywords))),
+            as_parameters(params),
+        )
+        inputs = narrowed(solver, tree.real_dtype(x)), objective_of(problem, x), x, state
+        return (run_differentiable if is_traced(inputs) else run_sealed)(_advance, *inputs)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _taken_by(function: Callable[..., Array], keywords: dict[str, Any]) -> dict[str, Any]:
+    """Those of `keywords` that `function` takes. In a chain, the rest are for other links."""
+    parameters = inspect.signature(function).parameters if keywords else {}
+    takes_all = any(entry.kind is entry.VAR_KEYWORD for entry in parameters.values())
+    return {name: value for name, value in keywords.items() if takes_all or name in parameters}
+
+
+def _call(x: PyTree, function: Callable[..., Array], keywords: dict[str, Any]) -> Array:
+    return function(x, **keywords)
+
+
+def _advance(
+    solver: Solver, objective: Objective, x: PyTree, state: ProximalState
+) -> tuple[PyTree, ProximalState]:
+    structure = jax.tree.structure(state_layout(solver, objective, x))
+    inner = jax.tree.unflatten(structure, state.solver_leaves)
+    drift = tree.max_abs(tree.sub(x, state.expected))
+    is_new = (state.count == 0) | ~(drift <= 2 * tree.epsilon(x) * tree.max_abs(x))
+    inner = once_if(
+        is_new, lambda _: first_state(solver, *lax.stop_gradient((objective, x))), inner
+    )
+    inner = next_state(solver, objective, inner)
+
+    # A broken problem must show in the parameters, since nobody may be reading the state.
+    is_sound = objective.term.is_valid & solver.is_valid() & inner.point.is_finite
+    updates = tree.scale(jnp.where(is_sound, 1, jnp.nan), tree.sub(inner.point.x, x))
+    return updates, ProximalState(
+        count=state.count + 1,
+        value=inner.point.value,
+        grad=jax.tree.map(jnp.conj, inner.point.grad),
+        residual=inner.residual,
+        expected=tree.add(x, updates),
+        solver_leaves=jax.tree.leaves(inner),
+    )

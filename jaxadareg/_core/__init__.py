@@ -1,0 +1,1 @@
+"""The problem, its traced form, the metric, and evaluated points."""

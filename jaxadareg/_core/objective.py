@@ -1,0 +1,155 @@
+"""A problem as the solvers see it: traced for one shape of x, with its data bound."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._core.problem import (
+    Problem,
+    apply_prox,
+    evaluate,
+    merge_static,
+    narrowed,
+    penalty,
+    split_static,
+)
+from jaxadareg._core.staging import Staged, stage
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import record
+from jaxadareg._jax.jaxprs import inner_jaxprs
+from jaxadareg._jax.precision import full_precision
+from jaxadareg._jax.tree import PyTree
+from jaxadareg.prox import Term
+from jaxadareg.prox._base import is_self_contained, is_valid
+from jaxadareg.prox._metric import pooled, takes_weights
+
+# (a change in x, a change in the step) ↦ the change in the prox
+ProxDerivative = Callable[[PyTree, Array], PyTree]
+
+
+@record
+class LibraryTerm:
+    """A term that runs no user code, so that its structure and its leaves determine it."""
+
+    term: Term
+
+    has_value = property(lambda self: self.term.has_value)
+    has_derivative = True
+    takes_weights = property(lambda self: takes_weights(self.term))
+    is_valid = property(lambda self: is_valid(self.term))
+
+    def value(self, x: PyTree) -> Array:
+        return penalty(self.term, x)
+
+    def pooled(self, scales: PyTree) -> PyTree:
+        return pooled(self.term, scales)
+
+    def prox(self, x: PyTree, step: Array, weights: PyTree | None) -> PyTree:
+        return apply_prox(self.term, x, step, weights)
+
+    def linearized(
+        self, x: PyTree, step: Array, weights: PyTree | None
+    ) -> tuple[PyTree, ProxDerivative]:
+        return jax.linearize(functools.partial(self.prox, weights=weights), x, step)
+
+
+@record
+class UserTerm:
+    """A term that runs user code, as staged functions."""
+
+    value: Staged
+    pooled: Staged | None
+    weighted_prox: Staged
+    weighted_jvp: Staged | None
+    is_valid: Array
+    has_value: bool = dataclasses.field(metadata={"static": True})
+
+    has_derivative = property(lambda self: self.weighted_jvp is not None)
+    takes_weights = property(lambda self: self.pooled is not None)
+
+    def _traced_with(self, x: PyTree, weights: PyTree | None) -> PyTree | None:
+        return tree.real_ones_like(x) if self.takes_weights and weights is None else weights
+
+    def prox(self, x: PyTree, step: Array, weights: PyTree | None) -> PyTree:
+        return self.weighted_prox(x, step, self._traced_with(x, weights))
+
+    def linearized(
+        self, x: PyTree, step: Array, weights: PyTree | None
+    ) -> tuple[PyTree, ProxDerivative]:
+        # The rules have been applied. This only parts what is linear from what is not.
+        jvp = functools.partial(self.weighted_jvp, x, step, self._traced_with(x, weights))  # type: ignore[arg-type]
+        (output, _), linear = jax.linearize(jvp, *tree.zeros_like((x, step)))
+        return output, lambda *changes: linear(*changes)[1]
+
+
+@record
+class Objective:
+    """φ = f + Ψ."""
+
+    smooth: Staged  # x ↦ f(x), the extra output of `fun`, and ∇f(x)
+    term: LibraryTerm | UserTerm
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        value, _, grad = self.smooth(x)
+        return value, grad
+
+    def total(self, x: PyTree, smooth_value: Array) -> Array:
+        """φ(x) given f(x), or NaN if Ψ has no value."""
+        return smooth_value + (self.term.value(x) if self.term.has_value else jnp.nan)
+
+
+def objective_of(problem: Problem, x: PyTree, has_aux: bool = False) -> Objective:
+    """A fresh trace of `problem`, for inputs like `x`."""
+    dtype = tree.real_dtype(x)
+    data, layout = split_static(problem.args)
+    data = [dtype.type(leaf) if type(leaf) is float else leaf for leaf in data]
+
+    def smooth(data: list[Any], x: PyTree) -> tuple[Array, PyTree, PyTree]:
+        return evaluate(problem.fun, has_aux, x, merge_static(data, layout))
+
+    return Objective(stage(smooth, x, data=data), _term_of(problem.prox, x), bool(has_aux))
+
+
+def _term_of(term: Term, x: PyTree) -> LibraryTerm | UserTerm:
+    dtype = tree.real_dtype(x)
+    if is_self_contained(term):
+        return LibraryTerm(narrowed(term, dtype))
+    step = dtype.type(1)
+    weights = tree.real_ones_like(x) if takes_weights(term) else None
+    prox = stage(functools.partial(apply_prox, term), x, step, weights)
+    return UserTerm(
+        value=stage(functools.partial(penalty, term), x),
+        pooled=None if weights is None else stage(functools.partial(pooled, term), weights),
+        weighted_prox=prox,
+        weighted_jvp=_jvp_of(prox, x, step, weights),
+        is_valid=is_valid(term),
+        has_value=term.has_value,
+    )
+
+
+def _jvp_of(prox: Staged, x: PyTree, step: Array, weights: PyTree | None) -> Staged | None:
+    """The forward derivative of `prox`, if JAX has one."""
+
+    def jvp(x: PyTree, step: Array, weights: PyTree | None, *changes: PyTree) -> PyTree:
+        with full_precision():
+            return jax.jvp(lambda x, step: prox(x, step, weights), (x, step), changes)
+
+    try:
+        staged = stage(jvp, x, step, weights, x, step)
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    return None if needs_reverse_mode(staged.program.jaxpr) else staged
+
+
+def needs_reverse_mode(jaxpr: Any) -> bool:
+    """What `custom_vjp` leaves of a forward derivative fails only when it is compiled."""
+    return any(
+        eqn.primitive.name == "custom_lin" or any(map(needs_reverse_mode, inner_jaxprs(eqn)))
+        for eqn in jaxpr.eqns
+    )

@@ -1,0 +1,1 @@
+"""Running a solver until it should stop, and reporting the result."""

@@ -1,0 +1,63 @@
+"""How far x is from a solution, judged in scales where f curves equally along every entry.
+
+There the error is at most the scaled residual over the least curvature. That curvature is not
+known, but x shows it: how far x went on to move from a point with a given residual.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._core.metric import Metric, divided
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+
+# An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
+_LEAST_ENTRY = 1e-5
+# A line search can inflate L, but not the L that rounding is measured with, beyond this factor.
+_TRUSTED_GROWTH = 64
+
+
+class Survey(NamedTuple):
+    """Lengths of x/scales."""
+
+    length: Array
+    typical: Array  # the length if every non-zero entry had their geometric mean
+    travel: Array  # since the earlier x
+    relative_travel: Array  # the root mean square of each entry's, over its size plus the mean
+    curvature: Array
+    noise: Array  # what rounding does to the scaled residual
+
+
+def survey(state: Any, metric: Metric, earlier_x: PyTree) -> Survey:
+    point, eps = state.point, tree.epsilon(state.point.x)
+    curvature = jnp.where(state.curvature > 0, state.curvature, state.lipschitz)
+    L = jnp.minimum(state.lipschitz, _TRUSTED_GROWTH * curvature)
+    # Rounding x moves ∇f by the curvature, and ξ by L in the solver's own metric.
+    stir = tree.times(metric.scales, metric.slope(curvature / L, point.x))
+    slope = tree.scale(1 / curvature, tree.times(metric.scales, point.grad))
+    x, move = (divided(v, metric.scales) for v in (point.x, tree.sub(point.x, earlier_x)))
+    largest, *others = tree.maxima(*tree.moduli((x, move, stir, slope)))
+    unit = tree.as_unit(jnp.max(jnp.stack([largest, *others])))
+    x, move, stir, slope = tree.moduli(tree.scale(1 / unit, (x, move, stir, slope)))
+
+    least = _LEAST_ENTRY * largest / unit
+    logs = jax.tree.map(lambda v: jnp.where(v > 0, jnp.log(jnp.maximum(v, least)), 0), x)
+    ones = jax.tree.map(lambda v: (v > 0).astype(v.dtype), x)
+    rounded = tree.add(*tree.squares((stir, slope)))
+    xx, mm, rounding, log_sum, count = tree.sums(*tree.squares((x, move)), rounded, logs, ones)
+    count = jnp.maximum(count, 1)
+    mean = jnp.where(xx > 0, jnp.exp(log_sum / count), 0)
+    shares = jax.tree.map(lambda m, v: jnp.where(m > 0, m / (v + mean), 0), move, x)
+    # A large misfit has rounding errors that x does not show.
+    misfit = jnp.sqrt(curvature) * jnp.sqrt(jnp.abs(point.value))
+    return Survey(
+        length=unit * jnp.sqrt(xx),
+        typical=unit * mean * jnp.sqrt(count),
+        travel=unit * jnp.sqrt(mm),
+        relative_travel=jnp.sqrt(tree.squared_norm(shares) / count),
+        curvature=curvature,
+        noise=eps * (curvature * unit * jnp.sqrt(xx + rounding) + misfit),
+    )

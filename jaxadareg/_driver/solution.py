@@ -1,0 +1,161 @@
+"""What a solve returns."""
+
+import dataclasses
+import enum
+import importlib
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxadareg._driver.history import History
+from jaxadareg._jax.control import record
+from jaxadareg._jax.tree import PyTree
+
+
+class Status(enum.IntEnum):
+    """How a solve ended. `Solution.status` is an integer array with one of these values.
+
+    >>> import jaxadareg as jar
+    >>> sol = jar.minimize(lambda x: (x - 3) ** 2, 0.0)
+    >>> print(sol.status == jar.Status.CONVERGED, jar.Status(int(sol.status)).name)
+    True CONVERGED
+    """
+
+    CONVERGED = 0
+    MAX_EVALS = 1
+    PRECISION_LIMIT = 2
+    NONFINITE = 3
+    DIVERGED = 4
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The residual is within the tolerance.",
+    Status.MAX_EVALS: (
+        "The budget ran out. Raise max_evals or pass this solution as warm_start, loosen the "
+        "tolerance, or centre the features. Check that fun is smooth and convex."
+    ),
+    Status.PRECISION_LIMIT: (
+        "Rounding keeps the residual above the tolerance, and x may be inexact. Centre the "
+        "features, use float64, or loosen the tolerance. Check that fun is smooth and its "
+        "gradient is right."
+    ),
+    Status.NONFINITE: (
+        "There is a NaN or an infinity in x0, the data, fun or its gradient, or a traced "
+        "weight, bound or setting is out of range. Check them, and start where fun is finite."
+    ),
+    Status.DIVERGED: (
+        "The objective falls without bound, as far as this precision can tell. Check its signs, "
+        "or add a penalty or a constraint."
+    ),
+}
+
+
+class Scales(NamedTuple):
+    """What a warm start keeps of the stopping rule."""
+
+    mapping_norm: Array  # the norm that `rtol` multiplies
+    floor: Array  # the rounding floor, if the solve ended on it, or 0
+    enough: Array  # the scaled residual that showed x to be right, or 0
+    flatness: Array  # the most that x has moved for a given scaled residual
+
+
+@record
+class Solution:
+    """The result of `minimize`. It is a pytree, and under `vmap` each field has the batch axis.
+
+    Attributes:
+        x: the best point found. It is an output of the prox: feasible, with exact zeros.
+        value: φ(x) = f(x) + Ψ(x), or NaN if the term has no value.
+        aux: the extra output of `fun` at `x`, with `has_aux=True`.
+        residual: the certificate ‖∇f(x) + ξ‖, where ξ is a subgradient of Ψ at `x`.
+        tolerance: the threshold that applied. Success means `residual <= tolerance`.
+        status: a `Status` code.
+        num_evals: calls of `fun`, with or without its gradient, rejected trials included.
+        num_steps: steps of the solver.
+        lipschitz: the last estimate M of the Lipschitz constant of ∇f.
+        history: traces of the run with `history=N`, or None.
+        state: the solver's last state, from which its `step` can go on.
+
+    >>> import jaxadareg as jar
+    >>> sol = jar.minimize(lambda x: (x - 3) ** 2, 0.0, jar.prox.Box(0.0, 1.0))
+    >>> print(sol.x, sol.value, sol.success)
+    1.0 4.0 True
+    """
+
+    x: PyTree
+    value: Array
+    aux: PyTree
+    residual: Array
+    tolerance: Array
+    status: Array
+    num_evals: Array
+    num_steps: Array
+    lipschitz: Array
+    history: History | None
+    state: Any
+    _scales: Scales
+
+    @property
+    def success(self) -> Array:
+        """Whether the status is `CONVERGED`."""
+        return self.status == int(Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try next. For a batch, a line for each status in it."""
+        if isinstance(self.status, jax.core.Tracer):
+            return "The status is not known while tracing. Read the message outside jit and vmap."
+        codes = np.asarray(self.status)
+        if codes.ndim == 0:
+            return _MESSAGES[Status(int(codes))]
+        return "\n".join(f"{count} {code.name}: {_MESSAGES[code]}" for code, count in _tally(codes))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (None,) * len(dataclasses.fields(self)), _formats().pickled(self)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(_formats().unpickled(stored))
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray) or isinstance(
+            self.status, jax.core.Tracer
+        ):
+            return f"Solution(status={self.status!r}, ...)"
+        codes = np.asarray(self.status)
+        tally = [
+            f"{count} {code.name}" if codes.ndim else code.name for code, count in _tally(codes)
+        ]
+        shapes = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.x)
+        layout = str(shapes).replace("'", "")
+        residual, tolerance = _span(self.residual, ".2g"), _span(self.tolerance, ".2g")
+        lines = [
+            f"Solution: {', '.join(tally)}",
+            f"  x            {layout}",
+            f"  value        {_span(self.value, '.8g')}",
+            f"  residual     {residual} (tolerance {tolerance})",
+            f"  evaluations  {_span(self.num_evals, 'd')} in {_span(self.num_steps, 'd')} steps",
+        ]
+        if codes.any():
+            lines += [f"  {line}" for line in self.message.splitlines()]
+        return "\n".join(lines)
+
+
+Solution.__module__ = "jaxadareg"  # Pickles must not name a private module.
+
+
+def _formats() -> Any:
+    return importlib.import_module("jaxadareg._formats")  # It imports this module.
+
+
+def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:
+    return [(code, int(np.sum(codes == code))) for code in Status if np.any(codes == code)]
+
+
+def _span(values: Array, spec: str) -> str:
+    array = np.asarray(values)
+    if array.size == 0:
+        return "none"
+    low, high = format(array.min(), spec), format(array.max(), spec)
+    return low if low == high else f"{low} to {high}"

@@ -1,0 +1,1 @@
+"""Pytree arithmetic, precision, control flow, and reading traced programs."""

@@ -1,0 +1,129 @@
+"""Comparing traced programs by what they compute, whichever function they came from."""
+
+from collections.abc import Hashable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.extend import core
+
+# A custom derivative is a fresh closure at every trace. It has no part in the values computed.
+_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+
+
+class Identity:
+    """A key that equals only another for the same object, and keeps that object alive."""
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+
+    def __hash__(self) -> int:
+        return id(self.value)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Identity) and other.value is self.value
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return isinstance(value, core.Jaxpr | core.ClosedJaxpr)
+
+
+def inner_jaxprs(eqn: Any) -> Iterator[Any]:
+    for value in eqn.params.values():
+        yield from filter(_is_jaxpr, value if isinstance(value, tuple | list) else [value])
+
+
+def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+    return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
+
+
+def _is_closure(eqn: Any) -> bool:
+    """Whether `eqn` is a call that holds arrays, or rules that may hold some."""
+    if eqn.primitive.name not in _CALLS:
+        return False
+    jaxpr, constants = _opened(next(inner_jaxprs(eqn)))
+    return bool(constants or _RULES & eqn.params.keys()) or any(map(_is_closure, jaxpr.eqns))
+
+
+def without_closures(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """A jaxpr with the same values that holds no array, and the arrays that it takes first.
+
+    Calls that hold arrays or derivative rules are replaced by their bodies.
+    """
+    hoisted: dict[Any, Any] = {}
+    eqns = []
+
+    def inline(closed: Any, inputs: Sequence[Any]) -> list[Any]:
+        body, constants = _opened(closed)
+        names = dict(zip(body.invars, inputs, strict=True))
+        for var, constant in zip(body.constvars, constants, strict=True):
+            names[var] = core.Var(var.aval)
+            hoisted[names[var]] = constant
+
+        def read(atoms: Sequence[Any]) -> list[Any]:
+            return [atom if isinstance(atom, core.Literal) else names[atom] for atom in atoms]
+
+        for eqn in body.eqns:
+            if _is_closure(eqn):
+                outputs = inline(next(inner_jaxprs(eqn)), read(eqn.invars))
+            else:
+                outputs = [core.Var(var.aval) for var in eqn.outvars]
+                eqns.append(eqn.replace(invars=read(eqn.invars), outvars=outputs))
+            names.update(zip(eqn.outvars, outputs, strict=True))
+        return read(body.outvars)
+
+    top = _opened(jaxpr)[0]
+    outputs = inline(jaxpr, top.invars)
+    flat = top.replace(constvars=[], invars=[*hoisted, *top.invars], outvars=outputs, eqns=eqns)
+    return flat, list(hoisted.values())
+
+
+def structure_key(closed: Any) -> Hashable:
+    """Equal for two jaxprs only if they compute the same values from their constants and inputs.
+
+    Their derivatives may differ.
+    """
+    jaxpr = getattr(closed, "jaxpr", closed)
+    numbers: dict[Any, int] = {}
+
+    def define(variables: Any) -> Hashable:
+        for var in variables:
+            numbers[var] = len(numbers)
+        return tuple(var.aval for var in variables)
+
+    def use(atoms: Any) -> Hashable:
+        return tuple(
+            (atom.aval, _value_key(atom.val)) if isinstance(atom, core.Literal) else numbers[atom]
+            for atom in atoms
+        )
+
+    def equation(eqn: Any) -> Hashable:
+        params = tuple((k, _value_key(v)) for k, v in sorted(eqn.params.items()) if k not in _RULES)
+        return eqn.primitive, params, _settings(eqn.ctx), use(eqn.invars), define(eqn.outvars)
+
+    inputs = define(jaxpr.constvars), define(jaxpr.invars)
+    return inputs, tuple(map(equation, jaxpr.eqns)), use(jaxpr.outvars)
+
+
+def _settings(context: Any) -> Hashable:
+    """The settings of JAX that an equation was traced with, and will be lowered with."""
+    names = getattr(context, "__slots__", None) or vars(context)
+    return tuple(_value_key(getattr(context, name)) for name in names if name[0] != "_")
+
+
+def _value_key(value: Any) -> Hashable:
+    if _is_jaxpr(value):
+        return structure_key(value), tuple(map(_value_key, getattr(value, "consts", ())))
+    if isinstance(value, tuple | list):
+        return tuple(map(_value_key, value))
+    if isinstance(value, dict):
+        return tuple((key, _value_key(entry)) for key, entry in value.items())
+    is_on_host = isinstance(value, float | complex | np.generic | np.ndarray)
+    if is_on_host or (hasattr(value, "val") and hasattr(value, "__array__")):
+        array = np.asarray(value)  # By its bytes: 0.0 equals −0.0, and NaN equals nothing.
+        return array.dtype, array.shape, array.tobytes()
+    try:
+        hash(value)
+    except TypeError:
+        return Identity(value)
+    return value

@@ -1,0 +1,186 @@
+"""Vector-space operations on pytrees, real or complex.
+
+Inner products are sums of products, not `optax.tree_utils.tree_vdot`: that flattens each leaf,
+which gathers a sharded matrix, and its dot cannot fuse with the arithmetic that feeds it.
+"""
+
+import functools
+import itertools
+import math
+import operator
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+PyTree = Any
+
+# Up to this size several sums are fastest in one serial kernel, and beyond it apart.
+_SERIAL_SIZE = 2**14
+
+
+def real_dtype(x: PyTree) -> jnp.dtype:
+    """The dtype of the norm of `x`."""
+    return jnp.finfo(jnp.result_type(*jax.tree.leaves(x))).dtype
+
+
+def epsilon(x: PyTree) -> float:
+    return float(jnp.finfo(real_dtype(x)).eps)
+
+
+def size(x: PyTree) -> int:
+    return sum(map(jnp.size, jax.tree.leaves(x)))
+
+
+def has_explicit_sharding(leaf: Array) -> bool:
+    return any(jax.typeof(leaf).sharding.spec)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def add(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.add, x, y)
+
+
+def sub(x: PyTree, y: PyTree) -> PyTree:
+    return jax.tree.map(operator.sub, x, y)
+
+
+def scale(factor: ArrayLike, x: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf: jnp.asarray(factor, leaf.dtype) * leaf, x)
+
+
+def times(factors: PyTree | None, x: PyTree) -> PyTree:
+    """Each entry of `x` times its own real factor. None stands for ones."""
+    if factors is None:
+        return x
+    return jax.tree.map(lambda factor, leaf: factor.astype(leaf.dtype) * leaf, factors, x)
+
+
+def add_scaled(x: PyTree, factor: ArrayLike, y: PyTree) -> PyTree:
+    """x + factor·y."""
+    return add(x, scale(factor, y))
+
+
+def products(x: PyTree, y: PyTree) -> PyTree:
+    """The terms of the real inner product Re⟨x, y⟩."""
+    return jax.tree.map(lambda a, b: (a.conj() * b).real if jnp.iscomplexobj(a) else a * b, x, y)
+
+
+def squares(x: PyTree) -> PyTree:
+    return products(x, x)
+
+
+def moduli(x: PyTree) -> PyTree:
+    return jax.tree.map(jnp.abs, x)
+
+
+def dot(x: PyTree, y: PyTree) -> Array:
+    """The real inner product Re⟨x, y⟩."""
+    return total(map(jnp.sum, jax.tree.leaves(products(x, y))))
+
+
+def _reduce(trees: Sequence[PyTree], combine: Any, alone: Any) -> Sequence[Array]:
+    """Each tree reduced to a number, in as few kernels as pays. The reduction starts from 0."""
+
+    def of_leaves(leaves: Sequence[Array]) -> Sequence[Array]:
+        first = leaves[0]
+        if first.size > _SERIAL_SIZE or has_explicit_sharding(first):
+            return [alone(leaf, initial=0) for leaf in leaves]
+        zeros = (np.zeros((), first.dtype),) * len(leaves)
+        joint = functools.partial(jax.tree.map, combine)
+        return lax.reduce(tuple(leaves), zeros, joint, tuple(range(first.ndim)))
+
+    by_leaf = map(of_leaves, zip(*map(jax.tree.leaves, trees), strict=True))
+    return [functools.reduce(combine, parts) for parts in zip(*by_leaf, strict=True)]
+
+
+def sums(*trees: PyTree) -> Sequence[Array]:
+    """The sum of the entries of each tree."""
+    return _reduce(trees, lax.add, jnp.sum)
+
+
+def maxima(*trees: PyTree) -> Sequence[Array]:
+    """The largest entry of each tree, or 0 if that is larger."""
+    return _reduce(trees, lax.max, jnp.max)
+
+
+def as_unit(length: Array) -> Array:
+    """`length`, moved into the range where it has a finite reciprocal."""
+    tiny = jnp.finfo(length.dtype).tiny
+    return jnp.clip(lax.stop_gradient(length), tiny, 1 / tiny)
+
+
+def squared_norm(x: PyTree) -> Array:
+    return dot(x, x)
+
+
+def max_abs(x: PyTree) -> Array:
+    largest = (jnp.max(jnp.abs(leaf), initial=0) for leaf in jax.tree.leaves(x))
+    return functools.reduce(jnp.maximum, largest)
+
+
+def norm(x: PyTree) -> Array:
+    """‖x‖, scaled first so that the squares neither overflow nor underflow."""
+    unit = as_unit(max_abs(x))
+    return unit * jnp.sqrt(squared_norm(scale(1 / unit, x)))
+
+
+def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
+    """`x` or `y`, at no cost for the leaves that they share."""
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)
+
+
+def zeros_like(x: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, x)
+
+
+def is_placed(leaf: Any) -> bool:
+    """Whether `leaf` is traced, or lies on several devices."""
+    is_spread = isinstance(leaf, jax.core.Tracer) or len(getattr(leaf, "devices", set)()) > 1
+    return is_spread or has_explicit_sharding(leaf)
+
+
+def real_ones_like(x: PyTree) -> PyTree:
+    """On the host where that serves, since `jax.numpy` would compile a program to make them."""
+
+    def ones(leaf: Array) -> Any:
+        dtype = real_dtype(leaf)
+        return jnp.ones_like(leaf, dtype) if is_placed(leaf) else np.ones(leaf.shape, dtype)
+
+    return jax.tree.map(ones, x)
+
+
+def signs_like(x: PyTree, seed: ArrayLike = 0) -> PyTree:
+    """Entries ±1 that pass for random. `jax.random` would cost a loop, and depend on settings."""
+    leaves, structure = jax.tree.flatten(x)
+
+    def of_leaf(leaf: Array, first: int) -> Array:
+        bits = jnp.asarray(seed, jnp.uint32) * np.uint32(0x9E3779B9) + np.uint32(first % 2**32)
+        for axis in range(leaf.ndim):
+            stride = np.uint32(math.prod(leaf.shape[axis + 1 :]) % 2**32)
+            bits += stride * lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
+        for factor in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser
+            bits = (bits ^ (bits >> 16)) * np.uint32(factor)
+        ones = jnp.ones_like(leaf)
+        return jnp.where(bits >> 31 == 0, ones, -ones)
+
+    firsts = itertools.accumulate(map(jnp.size, leaves), initial=1)
+    return jax.tree.unflatten(structure, map(of_leaf, leaves, firsts))
+
+
+def astype(x: PyTree, dtype: Any) -> PyTree:
+    """`x` with its real floating-point leaves in `dtype`."""
+
+    def convert(leaf: Any) -> Any:
+        is_real = jnp.issubdtype(jnp.result_type(leaf), jnp.floating)
+        is_ready = isinstance(leaf, Array) and leaf.dtype == dtype and not leaf.weak_type
+        return jnp.asarray(leaf, dtype) if is_real and not is_ready else leaf
+
+    return jax.tree.map(convert, x)

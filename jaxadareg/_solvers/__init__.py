@@ -1,0 +1,1 @@
+"""The solvers: their states, and the steps that advance them."""

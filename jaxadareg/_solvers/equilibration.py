@@ -1,0 +1,107 @@
+"""Measuring the scales of the entries of x, from a few differences of gradients.
+
+It looks for the diagonal D that gives each row of D·H·D a norm of 1, with H the Hessian of f.
+A product with random signs estimates all those norms at once (Bradley and Murray, 2011).
+"""
+
+import math
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxadareg._core.metric import divided
+from jaxadareg._core.point import in_range
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers import phases
+from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
+
+# How far each probe is believed. The first ones cross orders of magnitude, and the last average.
+_BELIEF = np.array([1, 1, 0.99, 0.9, 0.6, 0.4, 0.3])
+PROBES = len(_BELIEF)
+# The mean square of a normal variable, over its geometric mean square.
+_NORMAL_SPREAD = 3.56
+# After a probe has left the domain of f, the next is this much shorter.
+_RETREAT = 0.01
+
+
+def _draft(job: Job) -> PyTree:
+    """D so far. `work.draft` is relative to L, which is where the measurement starts."""
+    return tree.scale(lax.rsqrt(job.state.lipschitz), job.work.draft)
+
+
+def _length(job: Job) -> Array:
+    """The length of (x, ∇f) where D·H·D is the Hessian."""
+    held, draft = job.work.held, _draft(job)
+    squares = tree.squares((divided(held.x, draft), tree.times(draft, held.grad)))
+    return jnp.sqrt(tree.total(tree.sums(*squares)))
+
+
+def _stride(job: Job) -> Array:
+    """Long enough to stand clear of rounding, and short enough for H to be constant."""
+    x = job.work.held.x
+    share = tree.epsilon(x) ** (1 / 3) / math.sqrt(tree.size(x))
+    return share * _length(job) * jnp.where(job.work.failed > 0, job.work.failed, 1)
+
+
+def _propose(setup: Setup, job: Job) -> Proposal:
+    x, L = job.work.held.x, job.state.lipschitz
+    direction = tree.times(_draft(job), tree.signs_like(x, job.work.count))
+    source = tree.add_scaled(x, _stride(job), direction)
+    # A vanishing step projects onto the domain of Ψ, where f is more likely to be finite.
+    return Proposal(source, in_range(jnp.zeros_like(L)), L, skips_prox=job.work.failed == 0)
+
+
+def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
+    work, is_finite = job.work, trial.point.is_finite
+    change = tree.times(_draft(job), tree.sub(trial.point.grad, work.held.grad))
+    responses = tree.moduli(tree.scale(1 / _stride(job), change))
+    belief = jnp.asarray(_BELIEF, trial.unit.dtype).at[work.count - 1].get(mode="clip")
+    draft = tree.times(_corrections(responses, belief, is_finite), work.draft)
+    retreat = _RETREAT * jnp.where(work.failed > 0, work.failed, 1)
+    job = job.going_on(draft=draft, failed=jnp.where(is_finite, work.failed, retreat))
+    return tree.where(
+        work.count == PROBES, _adopted(setup, job, _length(job._replace(work=work))), job
+    )
+
+
+def _corrections(responses: PyTree, belief: Array, is_finite: Array) -> PyTree:
+    """The factors on D. An entry that does not respond, as for a column of zeros, moves with all."""
+    least = tree.epsilon(responses) ** 2
+    is_seen = jax.tree.map(lambda response: is_finite & (response > 0), responses)
+    squares = jax.tree.map(lambda response: jnp.clip(response, least, 1 / least) ** 2, responses)
+    logs = jax.tree.map(lambda seen, square: jnp.where(seen, jnp.log(square), 0), is_seen, squares)
+    total, count = tree.sums(logs, jax.tree.map(lambda seen: seen.astype(belief.dtype), is_seen))
+    typical = jnp.where(count > 0, _NORMAL_SPREAD * jnp.exp(total / jnp.maximum(count, 1)), 1)
+
+    def correction(seen: Array, square: Array) -> Array:
+        blend = jnp.where(seen, (1 - belief) * typical + belief * square, typical)
+        return lax.rsqrt(jnp.sqrt(blend))
+
+    return jax.tree.map(correction, is_seen, squares)
+
+
+def _adopted(setup: Setup, job: Job, length: Array) -> Job:
+    """The state with the new scales, if they differ from the old by more than chance would."""
+    state, draft = job.state, job.work.draft
+    ratios = divided(draft, state.scales)
+    inverses = (jax.tree.map(jnp.reciprocal, vector) for vector in (ratios, draft))
+    most, over_least, stiffest = tree.maxima(ratios, *inverses)
+    has_changed = most * over_least > 2 + 1.3 * math.log(tree.size(draft))
+
+    def scale(leaf: Array) -> Array:
+        relative = jnp.minimum(leaf * stiffest, 1 / tree.epsilon(leaf))
+        return lax.reduce_precision(relative, jnp.finfo(leaf.dtype).nexp, mantissa_bits=0)
+
+    level = jnp.where(has_changed, stiffest * stiffest, over_least / most)
+    state = replace(state, curvature=in_range(state.lipschitz * level))
+    point = state.point._replace(scaled_residual=jnp.full_like(level, jnp.inf))
+    rescaled = replace(state, point=point, scales=jax.tree.map(scale, draft))
+    rescaled = setup.solver.rescaled(setup, rescaled, length * lax.rsqrt(state.curvature))
+    return job.going_on(tree.where(has_changed, rescaled, state), phase=phases.READY)
+
+
+EQUILIBRATE = Phase(phases.EQUILIBRATE, _propose, _digest)

@@ -1,0 +1,37 @@
+"""Algorithm 2, PGIter: a proximal gradient step with backtracking."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._core.point import Point, in_range
+from jaxadareg._solvers.phases import Job, Setup, Trial
+
+# A line search that has not passed by then ends where it began, and the next goes on from its L.
+MAX_TRIALS = 200
+
+
+def fits(held: Point, trial: Trial) -> Array:
+    """Whether φ(x) ≤ m_L(held; x) at the trial. Ψ(x) is on both sides, and so is left out."""
+    model = trial.in_units_of_f(trial.slope_s + trial.ss / 2)
+    excess = trial.point.value - held.value - model
+    return jnp.isfinite(trial.point.value) & (excess <= trial.value_noise(held))
+
+
+def not_below_least(solver: Any, lipschitz: Array) -> Array:
+    """max(L_min, L)."""
+    least = solver.lipschitz_min
+    return in_range(lipschitz if least is None else jnp.maximum(least, lipschitz))
+
+
+def next_lipschitz(solver: Any, lipschitz: Array) -> Array:
+    """L_{k+1} = max(L_min, M_k/γ_dec)."""
+    return not_below_least(solver, lipschitz / solver.gamma_dec)
+
+
+def pg_iter(setup: Setup, job: Job, trial: Trial) -> tuple[Job, Array, Array]:
+    """One trial of PGIter: the job with the next L, whether it passes, and whether it is the last."""
+    passes = trial.point.is_finite & fits(job.work.held, trial)
+    job = job.going_on(lipschitz=in_range(setup.solver.gamma_inc * trial.lipschitz))
+    return job, passes, passes | (job.work.count >= MAX_TRIALS)

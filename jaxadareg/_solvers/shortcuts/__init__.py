@@ -1,0 +1,1 @@
+"""Fast methods with one gradient a step, and no guarantee of their own."""

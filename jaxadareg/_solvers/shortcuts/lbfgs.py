@@ -1,0 +1,116 @@
+"""An inverse Hessian from the last few secant pairs: L-BFGS, on a diagonal that it also learns.
+
+The two-loop recursion is written with matrices (Byrd, Nocedal and Schnabel, 1994), so its kernels
+do not multiply with the memory. The diagonal is Gilbert and Lemaréchal's (1989), and makes up for
+features on different scales.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxadareg._jax import tree
+from jaxadareg._jax.precision import full_precision
+from jaxadareg._jax.tree import PyTree
+
+PAIRS = 8
+
+
+class InverseHessian(NamedTuple):
+    """Pairs (s, y) with ⟨s, y⟩ = 1 in a ring along the first axis. An empty slot is zero."""
+
+    moves: PyTree
+    changes: PyTree
+    inverse: Array  # of the triangle ⟨s_i, y_j⟩, i no newer than j
+    diagonal: PyTree
+    count: Array  # of updates. With 0 the memory is empty, whatever the arrays hold.
+
+
+def empty(x: PyTree) -> InverseHessian:
+    def rows(leaf: Array) -> Any:
+        if tree.is_placed(leaf):
+            return lax.broadcast(jnp.zeros_like(leaf), (PAIRS,))
+        return np.zeros((PAIRS, *leaf.shape), leaf.dtype)
+
+    ring, inverse = jax.tree.map(rows, x), np.zeros((PAIRS, PAIRS), tree.real_dtype(x))
+    return InverseHessian(ring, ring, inverse, tree.real_ones_like(x), np.int32(0))  # type: ignore[arg-type]
+
+
+def converted(hessian: InverseHessian, x: PyTree) -> InverseHessian:
+    """`hessian` in the precision of `x`."""
+    moves, changes = (
+        jax.tree.map(lambda rows, leaf: jnp.asarray(rows, leaf.dtype), ring, x)
+        for ring in hessian[:2]
+    )
+    return InverseHessian(moves, changes, *tree.astype(hessian[2:], tree.real_dtype(x)))
+
+
+def ready(hessian: InverseHessian, prior: PyTree, lipschitz: Array) -> InverseHessian:
+    """`hessian`, or if it is empty, the diagonal `prior`/L. A zero triangle silences old pairs."""
+    is_empty = hessian.count == 0
+    return hessian._replace(
+        inverse=jnp.where(is_empty, 0, hessian.inverse),
+        diagonal=tree.where(is_empty, tree.scale(1 / lipschitz, prior), hessian.diagonal),
+    )
+
+
+def apply(hessian: InverseHessian, grad: PyTree) -> PyTree:
+    with full_precision():
+        first = hessian.inverse @ _project(hessian.moves, grad)
+        scaled = tree.times(hessian.diagonal, tree.sub(grad, _combine(first, hessian.changes)))
+        second = (first - _project(hessian.changes, scaled)) @ hessian.inverse
+        return tree.add(scaled, _combine(second, hessian.moves))
+
+
+def update(
+    hessian: InverseHessian, s: PyTree, y: PyTree, lipschitz: Array, unit: Array, is_usable: Array
+) -> InverseHessian:
+    """Replace the oldest pair by a move `s` that changed ∇f/L by `y`, or by nothing."""
+    diagonal = tree.scale(lipschitz, hessian.diagonal)
+    stiffness = jax.tree.map(jnp.reciprocal, diagonal)
+    s, y = tree.scale(1 / unit, (s, y))
+    pairs = (s, y), (y, tree.times(diagonal, y)), (s, tree.times(stiffness, s))
+    sy, yy, ss = tree.sums(*(tree.products(*pair) for pair in pairs))
+    eps = tree.epsilon(s)
+    is_usable &= (sy > eps * jnp.sqrt(yy) * jnp.sqrt(ss)) & (yy > 0)
+    s, y = tree.where(is_usable, tree.scale(lax.rsqrt(sy), (s, y)), tree.zeros_like((s, y)))
+
+    def learn(old: Array, s_squared: Array, y_squared: Array) -> Array:
+        kept = jnp.maximum(1 - old * s_squared * (sy / ss), 0) * old * (yy / sy)
+        new = jnp.maximum(kept + y_squared, 1e-3 * old * (yy / sy))
+        # Entries that the prox holds still are never measured, and must not drift out of range.
+        return 1 / (lipschitz * jnp.clip(jnp.where(is_usable, new, old), eps * eps, 1e7))
+
+    diagonal = jax.tree.map(learn, stiffness, tree.products(s, s), tree.products(y, y))
+
+    s, y = tree.scale(lax.rsqrt(lipschitz), s), tree.scale(jnp.sqrt(lipschitz), y)
+    oldest = hessian.count % PAIRS
+    moves, changes = jax.tree.map(
+        lambda ring, new: lax.dynamic_update_index_in_dim(ring, new, oldest, 0),
+        (hessian.moves, hessian.changes),
+        (s, y),
+    )
+    is_new = jnp.arange(len(hessian.inverse), dtype=jnp.int32) == oldest
+    inverse = jnp.where(is_new[None] | is_new[:, None], 0, hessian.inverse)
+    with full_precision():
+        column = jnp.where(is_new, 1, -inverse @ _project(moves, y))
+    inverse = jnp.where(is_new[None], column[:, None], inverse)
+    return InverseHessian(moves, changes, inverse, diagonal, hessian.count + 1)
+
+
+def _project(ring: PyTree, vector: PyTree) -> Array:
+    """Re⟨row, vector⟩ for each row of `ring`."""
+
+    def of_leaf(rows: Array, leaf: Array) -> Array:
+        if tree.has_explicit_sharding(leaf):  # JAX refuses to contract over it.
+            return jnp.sum(tree.products(rows, leaf[None]), axis=tuple(range(1, rows.ndim)))
+        return jnp.real(jnp.tensordot(rows, jnp.conj(leaf), leaf.ndim))
+
+    return tree.total(jax.tree.leaves(jax.tree.map(of_leaf, ring, vector)))
+
+
+def _combine(weights: Array, ring: PyTree) -> PyTree:
+    return jax.tree.map(lambda rows: jnp.tensordot(weights.astype(rows.dtype), rows, 1), ring)

@@ -1,0 +1,206 @@
+"""The quasi-Newton shortcut: L-BFGS in the directions that the prox leaves free.
+
+The prox's derivative J at u = x − ∇f(x)/L marks those directions. A trial takes a proximal
+gradient step in the others, and passes through the prox, so it is feasible and has a certificate.
+Where f looks quadratic along a step, its minimum on that line and the gradient there follow by
+interpolation. The next step starts from that base: an exact line search with no evaluation.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._core.metric import Metric
+from jaxadareg._core.point import Point, certify, evaluate_prox, slope_squares, value_noise
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers.phases import Setup
+from jaxadareg._solvers.shortcuts import lbfgs, momentum
+from jaxadareg._solvers.shortcuts.shortcut import (
+    Memory,
+    Move,
+    Offset,
+    secant_ratio,
+    tracked_lipschitz,
+)
+
+# Four rejections in a row take the trust below this, and the next step is a plain one.
+_LEAST_TRUST = 0.005
+# When failed steps outnumber the good ones by this many, J is of no use, and momentum takes over.
+_MAX_SETBACKS = 30
+
+
+class _Base(NamedTuple):
+    """Where a step starts. Slopes are given as the moves of a gradient step 1/L."""
+
+    offset: Offset
+    slope: PyTree  # ∇f
+    source: PyTree  # u
+    plain: PyTree  # prox(u)
+    pull: PyTree  # the subgradient of Ψ there
+    mapping: PyTree  # base − plain, without the rounding of x
+    free: Callable[[PyTree], PyTree]  # J
+
+
+class _Direction(NamedTuple):
+    source: PyTree
+    step: Array
+    rr: Array  # the square of the mapping
+    is_plain: Array
+    is_blind: Array  # whether the memory had nothing to add
+
+
+class _Line(NamedTuple):
+    """φ along the move s from the base, which changed ∇f/L by y. All is in units of L·unit²."""
+
+    curvature: Array  # ⟨s, y⟩
+    ratio: Array
+    descends: Array
+    is_misled: Array  # whether values that no convex f can have show that the base was wrong
+    has_minimum: Array  # whether f looks quadratic enough to interpolate
+    minimum: Array  # as a multiple of s
+    agreement: Array  # of s with the whole way from the point
+
+
+def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: bool) -> Move:
+    metric, unit = setup.metric, tree.as_unit(point.size)
+    assert memory.hessian is not None
+    hessian = lbfgs.ready(memory.hessian, _prior(metric, point.x, is_scaled), L)
+    base = _base(setup, point, L, memory.to_base())
+    direction = _direction(setup, base, hessian, memory, L, unit)
+    reached = evaluate_prox(setup.objective, metric, direction.source, direction.step)
+
+    travel = tree.sub(Offset(*reached[:3]), Offset(*point[:3]))
+    shift = tree.sub(travel, base.offset)
+    s, y, free_s = shift.x, metric.step(1 / L, shift.grad), base.free(shift.x)
+    held_s, kink = tree.sub(s, free_s), tree.sub(metric.step(1 / L, reached.subgrad), base.pull)
+    pairs = (s, s), (s, y), (y, y), (base.mapping, s), (base.slope, s), (kink, s)
+    pairs += (kink, base.mapping), (held_s, tree.sub(s, y)), (s, travel.x)  # type: ignore[assignment]
+    trial, sums = certify(reached, metric, L, unit, *metric.products(unit, *pairs))
+    energy = L * unit * unit
+    line = _line(trial, base, direction, shift.value / energy, value_noise(point, L) / energy, sums)
+
+    has_given_up = memory.setbacks >= _MAX_SETBACKS
+    is_accepted = line.descends | setup.limits.are_met(trial.residual, trial.scaled_residual)
+    is_accepted |= has_given_up & trial.is_finite & (line.ratio <= momentum.OVERSHOOT)
+    is_usable = trial.is_finite & ~line.is_misled & (line.descends | (line.ratio <= 1e3))
+    pair = metric.from_x(free_s), metric.from_x(base.free(tree.add(y, held_s)))
+    memory = _next_base(memory, base.offset, shift, line, energy, is_accepted, direction.is_plain)
+    memory = _update_trust(memory, line.descends | line.has_minimum, direction.is_blind)
+    memory = memory._replace(hessian=lbfgs.update(hessian, *pair, L, unit, is_usable))
+
+    # A long trial that fails says nothing about L near the base.
+    is_telling = (line.descends | line.has_minimum | direction.is_plain) & ~line.is_misled
+    lipschitz = jnp.where(is_telling, tracked_lipschitz(L, line.ratio, trial.is_finite), L)
+    return Move(trial, is_accepted, lipschitz, memory)
+
+
+def _prior(metric: Metric, x: PyTree, is_scaled: bool) -> PyTree:
+    """The part of the scales that the prox could not take."""
+    return tree.squares(metric.from_x(metric.scales)) if is_scaled else tree.real_ones_like(x)
+
+
+def _base(setup: Setup, point: Point, L: Array, offset: Offset) -> _Base:
+    slope = setup.metric.step(1 / L, tree.add(point.grad, offset.grad))
+    u = tree.sub(tree.add(point.x, offset.x), slope)
+    plain, linear = setup.objective.term.linearized(u, 1 / L, setup.metric.weights)
+    # u − prox(u) loses its digits where x is large. Every prox is constant along the ray
+    # (u − prox(u), step), so its derivative there is the rounding error, and can be taken out.
+    rough, rounding = tree.sub(u, plain), 2 * tree.epsilon(u)
+
+    def refine(entry: Array, error: Array, size: Array) -> Array:
+        return entry - jnp.where(jnp.abs(error) <= rounding * jnp.abs(size), error, 0)
+
+    pull = jax.tree.map(refine, rough, linear(rough, 1 / L), u)
+    free = jax.jit(lambda v: linear(v, jnp.zeros_like(L)))  # Traced once, and used four times.
+    return _Base(offset, slope, u, plain, pull, tree.add(slope, pull), free)
+
+
+def _direction(
+    setup: Setup, base: _Base, hessian: lbfgs.InverseHessian, memory: Memory, L: Array, unit: Array
+) -> _Direction:
+    metric, r, trust = setup.metric, base.mapping, memory.trust
+    free_r = base.free(r)
+    newton = metric.to_x(lbfgs.apply(hessian, tree.scale(L, metric.from_x(free_r))))
+    correction = tree.sub(free_r, base.free(newton))
+
+    mapping = metric.slope(1 / L, r)
+    rr, correction_squared, pull_squared, *residuals = tree.sums(
+        *metric.products(unit, (r, r), (correction, correction), (base.pull, base.pull)),
+        *(slope_squares(mapping, factors, L, unit) for factors in (None, metric.scales)),
+    )
+    is_blind = ~(jnp.isfinite(correction_squared) & (correction_squared > 0))
+    is_blind |= memory.setbacks >= _MAX_SETBACKS
+    # A plain step has the tightest certificate, so one is taken when it would end the solve.
+    would_end = setup.limits.are_met(*(L * unit * jnp.sqrt(square) for square in residuals))
+    is_plain = (trust == 0) | is_blind | would_end
+    # prox(plain + T·ξ, T) is `plain` for any T. With T·ξ longer than the correction, an entry
+    # that would cross a kink of Ψ stops on it.
+    reach = 3 * trust * jnp.sqrt(correction_squared / pull_squared)
+    reach = jnp.where(is_plain | ~jnp.isfinite(reach), 1, jnp.maximum(reach, 1))
+    source = tree.add_scaled(tree.add_scaled(base.plain, reach, base.pull), trust, correction)
+    return _Direction(tree.where(is_plain, base.source, source), reach / L, rr, is_plain, is_blind)
+
+
+def _line(
+    trial: Point, base: _Base, direction: _Direction, rise: Array, noise: Array, sums: PyTree
+) -> _Line:
+    ss, sy, yy, rs, slope_s, kink_s, kink_r, stiffening, agreement = sums
+    # How far f rose above its tangent: ⟨s, y⟩/2, unless its values tell otherwise.
+    by_values = jnp.clip(sy / 2, rise - slope_s - noise, rise - slope_s + noise)
+    bregman_gap = jnp.where(jnp.isfinite(noise), by_values, sy / 2)
+    surprise = jnp.abs(bregman_gap - sy / 2)
+    # φ(trial) less the forward-backward envelope at the base, less 0.45·L‖r‖².
+    excess = rs + bregman_gap + (kink_s + kink_r) / 2 + 0.05 * direction.rr
+    ratio = secant_ratio(ss, sy, yy)
+    is_quadratic = (surprise <= 0.1 * sy) & (jnp.abs(kink_s) < -0.1 * rs)
+    return _Line(
+        curvature=sy,
+        ratio=ratio,
+        descends=trial.is_finite & ((excess <= 0) | (direction.is_plain & (ratio <= 2))),
+        is_misled=(base.offset.value != 0) & (surprise > jnp.abs(sy) / 2),
+        has_minimum=trial.is_finite & is_quadratic & (sy > 0) & ~direction.is_blind,
+        # The prox gives curvature L to the directions that it holds. Beyond twice the step,
+        # errors in the base would grow.
+        minimum=jnp.minimum(-(rs + kink_s) / (sy + jnp.maximum(stiffening, 0)), 2),
+        agreement=agreement,
+    )
+
+
+def _next_base(
+    memory: Memory,
+    offset: Offset,
+    shift: Offset,
+    line: _Line,
+    energy: Array,
+    is_accepted: Array,
+    is_plain: Array,
+) -> Memory:
+    """The minimum on the line, or momentum's base. `shift` leads from the base to the trial."""
+    t, has_given_up = line.minimum, memory.setbacks >= _MAX_SETBACKS
+    # If even a plain step fails, the base may have left the domain of f.
+    stays = ~is_accepted & (line.has_minimum | ~(is_plain | line.is_misled))
+    length = jnp.where(has_given_up, 1, jnp.where(is_accepted, t - 1, t))
+    along = tree.scale(length, shift)
+    along = along._replace(value=along.value - t * (1 - t) * line.curvature * energy / 2)
+    zeros = tree.zeros_like(offset)
+    offset = tree.add(
+        tree.where(stays | has_given_up, offset, zeros),
+        tree.where(line.has_minimum | has_given_up, along, zeros),
+    )
+    share = momentum.next_share(memory.share, is_accepted & (line.agreement >= 0))
+    return memory._replace(
+        offset=offset._replace(value=jnp.where(has_given_up, 0, offset.value)),
+        share=jnp.where(has_given_up, jnp.where(memory.share == 1, 0, share), 1),
+    )
+
+
+def _update_trust(memory: Memory, has_moved: Array, is_blind: Array) -> Memory:
+    trust = jnp.where(has_moved, jnp.clip(2 * memory.trust, 0.1, 1), memory.trust / 4)
+    setbacks = memory.setbacks + jnp.where(has_moved & ~is_blind, -1, 1).astype(jnp.int32)
+    return memory._replace(
+        trust=jnp.where(trust < _LEAST_TRUST, 0, trust), setbacks=jnp.maximum(setbacks, 0)
+    )

@@ -1,0 +1,72 @@
+"""What the shortcuts share: their memory, and how they follow the curvature of f."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._core.point import Point, in_range
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers.shortcuts.lbfgs import InverseHessian
+
+
+class Offset(NamedTuple):
+    """A change of x, with what it does to f and ∇f."""
+
+    x: PyTree
+    value: Array
+    grad: PyTree
+
+
+class Memory(NamedTuple):
+    """A step starts from its base: the newest point, plus `share` times `offset`."""
+
+    offset: Offset
+    share: Array
+    # The rest is for quasi-Newton.
+    hessian: InverseHessian | None
+    trust: Array  # τ: 1 is the quasi-Newton step, and 0 a proximal gradient step
+    setbacks: Array
+
+    def to_base(self) -> Offset:
+        """With a share of 0 the offset may hold anything."""
+        scaled = tree.scale(self.share, self.offset)
+        return tree.where(self.share == 0, tree.zeros_like(scaled), scaled)
+
+
+class Move(NamedTuple):
+    """The outcome of one step, which evaluates f at one output of the prox."""
+
+    trial: Point
+    is_accepted: Array  # at least if the trial ends the solve
+    lipschitz: Array
+    memory: Memory
+
+
+def blank_memory(x: PyTree, hessian: InverseHessian | None) -> Memory:
+    zero = jnp.zeros((), tree.real_dtype(x))
+    return Memory(Offset(x, zero, x), zero, hessian, zero + 1, jnp.int32(0))
+
+
+def forgetting(memory: Memory) -> Memory:
+    """A memory that is valid at any point and in any metric. No vector needs to be written."""
+    hessian = memory.hessian and memory.hessian._replace(count=jnp.int32(0))
+    return memory._replace(share=jnp.zeros_like(memory.share), hessian=hessian)
+
+
+def secant_ratio(ss: Array, sy: Array, yy: Array) -> Array:
+    """The curvature ‖y‖²/⟨s, y⟩ along a move s that changed ∇f/L by y, as a multiple of L."""
+    # Rounding, or a nonconvex f, can make ⟨s, y⟩ vanish where y does not.
+    ratio = jnp.minimum(jnp.where(sy > 0, yy / sy, jnp.inf), 4 * jnp.sqrt(yy / ss))
+    return jnp.where((ss > 0) & (yy > 0), ratio, 0)
+
+
+def tracked_lipschitz(lipschitz: Array, ratio: Array, is_finite: Array) -> Array:
+    """L after a step whose curvature was `ratio`·L.
+
+    It rises at once, by a bounded factor because an exponential can show any curvature. It falls
+    by 1.2 a step, or faster when it is far too large.
+    """
+    factor = jnp.maximum(jnp.minimum(0.8 * ratio, 16), jnp.clip(100 * ratio, 0.25, 1 / 1.2))
+    return in_range(lipschitz * jnp.where(is_finite & jnp.isfinite(ratio), factor, 4))

@@ -1,0 +1,88 @@
+"""What every solver keeps between its steps, and what it is told about a solve."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._core.point import Point
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import NEVER, record
+from jaxadareg._jax.tree import PyTree
+
+
+class Round(NamedTuple):
+    """Nesterov's method at one σ. While `weight` is 0 it is at x_0, whatever `x` holds."""
+
+    anchor: PyTree  # x_0
+    x: PyTree  # x_k
+    shift: PyTree  # ψ_k, as x_0 − w_k of Remark 3.2
+    weight: Array  # σ·A_k, which has no units, where A_k alone can overflow
+    lipschitz: Array  # L_k
+
+
+@record
+class State:
+    """The part of a solver's state that all solvers have."""
+
+    point: Point  # the newest point with a certificate
+    lipschitz: Array  # the last M
+    sigma: Array
+    first_mapping_norm: Array  # ‖g_M(x0)‖
+    num_evals: Array
+    num_steps: Array
+    round: Round
+    scales: PyTree  # of the entries of x, as in `Metric`
+    curvature: Array  # of f along a typical entry in those scales, or 0 until they are measured
+
+    @property
+    def x(self) -> PyTree:
+        """The newest iterate."""
+        return self.point.x
+
+    @property
+    def residual(self) -> Array:
+        return self.point.residual
+
+
+class Limits(NamedTuple):
+    """When the solve will end, which lets a step confirm success, or cut a line search short."""
+
+    tolerance: Array | float = 0.0
+    scaled_tolerance: Array | float = 0.0
+    max_evals: Array | int = NEVER
+
+    def are_met(self, residual: Array, scaled_residual: Array) -> Array:
+        return (residual <= self.tolerance) & (scaled_residual <= self.scaled_tolerance)
+
+
+class WarmStart(NamedTuple):
+    """What an earlier solve learned. A cold start has one too, so that both share their code."""
+
+    lipschitz: Array  # 0 for a cold start
+    sigma: Array
+    tolerance: Array
+    scales: PyTree
+    curvature: Array
+    hessian: Any  # the quasi-Newton shortcut's, or None
+
+    @property
+    def is_warm(self) -> Array:
+        return self.lipschitz > 0
+
+
+def blank_fields(x0: PyTree, warm: WarmStart) -> dict[str, Any]:
+    """The fields of a `State` before f has been evaluated."""
+    zero = jnp.zeros((), tree.real_dtype(x0))
+    one, unknown = zero + 1, zero + jnp.inf
+    return {
+        "point": Point(x0, zero, x0, unknown, zero, unknown),
+        "lipschitz": one,
+        "sigma": one,
+        "first_mapping_norm": unknown,
+        "num_evals": jnp.int32(0),
+        "num_steps": jnp.int32(0),
+        "round": Round(x0, x0, x0, zero, one),
+        "scales": warm.scales,
+        "curvature": warm.curvature,
+    }

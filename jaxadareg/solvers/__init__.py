@@ -1,1 +1,0 @@
-"""The algorithms, one to a file. Their public names are those of `jaxadareg`."""
