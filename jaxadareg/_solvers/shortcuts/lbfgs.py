@@ -16,7 +16,8 @@ from jaxadareg._jax import tree
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 
-PAIRS = 8
+# A small x has room for more pairs at no cost in time, and they span all of it.
+_FEWEST_PAIRS, _MOST_PAIRS, _RING_ENTRIES = 8, 32, 4096
 
 
 class InverseHessian(NamedTuple):
@@ -30,12 +31,14 @@ class InverseHessian(NamedTuple):
 
 
 def empty(x: PyTree) -> InverseHessian:
+    pairs = min(max(_RING_ENTRIES // tree.size(x), _FEWEST_PAIRS), _MOST_PAIRS)
+
     def rows(leaf: Array) -> Any:
         if tree.is_placed(leaf):
-            return lax.broadcast(jnp.zeros_like(leaf), (PAIRS,))
-        return np.zeros((PAIRS, *leaf.shape), leaf.dtype)
+            return lax.broadcast(jnp.zeros_like(leaf), (pairs,))
+        return np.zeros((pairs, *leaf.shape), leaf.dtype)
 
-    ring, inverse = jax.tree.map(rows, x), np.zeros((PAIRS, PAIRS), tree.real_dtype(x))
+    ring, inverse = jax.tree.map(rows, x), np.zeros((pairs, pairs), tree.real_dtype(x))
     return InverseHessian(ring, ring, inverse, tree.real_ones_like(x), np.int32(0))  # type: ignore[arg-type]
 
 
@@ -87,7 +90,7 @@ def update(
     diagonal = jax.tree.map(learn, stiffness, tree.products(s, s), tree.products(y, y))
 
     s, y = tree.scale(lax.rsqrt(lipschitz), s), tree.scale(jnp.sqrt(lipschitz), y)
-    oldest = hessian.count % PAIRS
+    oldest = hessian.count % len(hessian.inverse)
     moves, changes = jax.tree.map(
         lambda ring, new: lax.dynamic_update_index_in_dim(ring, new, oldest, 0),
         (hessian.moves, hessian.changes),

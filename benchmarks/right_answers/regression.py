@@ -1,0 +1,64 @@
+"""A linear model with an intercept, and the error of a fit in its standardised coefficients."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+import jaxadareg as jar
+
+LOSSES = "squares", "logistic", "poisson", "log-cosh"
+# The largest error that a success may have.
+WRONG = {np.float64: 1e-4, np.float32: 1e-2}
+
+
+class Regression(NamedTuple):
+    features: np.ndarray
+    target: np.ndarray
+    loss: str
+    term: jar.prox.Term
+    right: np.ndarray  # the coefficients, without the intercept
+    tilt: Any = 0.0  # the slope of a linear term, in the coefficients and the intercept
+
+
+class Outcome(NamedTuple):
+    status: str
+    evals: int
+    error: float
+    coefficients: np.ndarray
+
+
+def _mean_loss(model: Any, features: Array, target: Array, kind: Array, tilt: Array) -> Array:
+    """One function for all losses, so that they share a compiled solve."""
+    losses = [
+        lambda z: (z - target) ** 2 / 2,
+        lambda z: jax.nn.softplus(z) - target * z,
+        lambda z: jnp.exp(z) - target * z,
+        lambda z: jnp.logaddexp(z - target, target - z),
+    ]
+    linear = tilt[:-1] @ model["w"] + tilt[-1] * model["b"]
+    return jnp.mean(lax.switch(kind, losses, features @ model["w"] + model["b"])) + linear
+
+
+def fit(problem: Regression, dtype: Any, **options: Any) -> Outcome:
+    """Solve from zeros, with default settings unless `options` say otherwise."""
+    columns = problem.features.shape[1]
+    arrays = problem.features, problem.target, np.broadcast_to(problem.tilt, columns + 1)
+    features, target, tilt = (np.asarray(array, dtype) for array in arrays)
+    args = features, target, np.array(LOSSES.index(problem.loss), np.int32), tilt
+    start = {"w": np.zeros(columns, dtype), "b": np.zeros((), dtype)}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "[A-Z_]+: ", RuntimeWarning)
+        sol = jar.minimize(_mean_loss, start, problem.term, args=args, **options)
+    found, spread = np.asarray(sol.x["w"], float), problem.features.std(axis=0)
+    error = np.linalg.norm((found - problem.right) * spread) / np.linalg.norm(problem.right * spread)
+    return Outcome(jar.Status(int(sol.status)).name, int(sol.num_evals), float(error), found)
+
+
+def mean_function(loss: str, z: np.ndarray) -> np.ndarray:
+    return {"logistic": lambda: (1 + np.tanh(z / 2)) / 2, "poisson": lambda: np.exp(z)}.get(
+        loss, lambda: z
+    )()
