@@ -96,7 +96,7 @@ def _balanced_step(x: PyTree, grad: PyTree, hessian: Linear, solver_step: Array)
         image = hessian(tree.scale(1 / tree.as_unit(carry[1]), carry[0]))
         return image, tree.norm(image)
 
-    start = tree.signs_like(x), jnp.ones_like(solver_step)
+    start = tree.noise_like(x), jnp.ones_like(solver_step)
     curvature = lax.fori_loop(0, _POWER_STEPS, power_step, start)[1]
     # Where f is nearly linear, a step of 1/‖H‖ would leave nothing of x in x − t·∇f(x).
     slope = jnp.minimum(tree.norm(grad) / tree.as_unit(tree.norm(x)), 1 / solver_step)

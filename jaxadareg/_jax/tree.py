@@ -157,8 +157,11 @@ def real_ones_like(x: PyTree) -> PyTree:
     return jax.tree.map(ones, x)
 
 
-def signs_like(x: PyTree, seed: ArrayLike = 0) -> PyTree:
-    """Entries ±1 that pass for random. `jax.random` would cost a loop, and depend on settings."""
+def noise_like(x: PyTree, seed: ArrayLike = 0) -> PyTree:
+    """Entries of either sign and of size 0.5 to 1.5, which pass for random.
+
+    Signs alone would cancel exactly in a sparse row. `jax.random` would depend on JAX's settings.
+    """
     leaves, structure = jax.tree.flatten(x)
 
     def of_leaf(leaf: Array, first: int) -> Array:
@@ -168,8 +171,8 @@ def signs_like(x: PyTree, seed: ArrayLike = 0) -> PyTree:
             bits += stride * lax.broadcasted_iota(jnp.uint32, leaf.shape, axis)
         for factor in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser
             bits = (bits ^ (bits >> 16)) * np.uint32(factor)
-        ones = jnp.ones_like(leaf)
-        return jnp.where(bits >> 31 == 0, ones, -ones)
+        centred = (bits >> 16).astype(real_dtype(leaf)) / 2**15 - 1
+        return jnp.zeros_like(leaf) + (centred + jnp.where(centred < 0, -0.5, 0.5)).astype(leaf.dtype)
 
     firsts = itertools.accumulate(map(jnp.size, leaves), initial=1)
     return jax.tree.unflatten(structure, map(of_leaf, leaves, firsts))

@@ -49,7 +49,7 @@ def _stride(job: Job) -> Array:
 
 def _propose(setup: Setup, job: Job) -> Proposal:
     x, L = job.work.held.x, job.state.lipschitz
-    direction = tree.times(_draft(job), tree.signs_like(x, job.work.count))
+    direction = tree.times(_draft(job), tree.noise_like(x, job.work.count))
     source = tree.add_scaled(x, _stride(job), direction)
     # A vanishing step projects onto the domain of Ψ, where f is more likely to be finite.
     return Proposal(source, in_range(jnp.zeros_like(L)), L, skips_prox=job.work.failed == 0)

@@ -29,8 +29,8 @@ from jaxadareg._solvers.shortcuts.shortcut import (
 
 # Four rejections in a row take the trust below this, and the next step is a plain one.
 _LEAST_TRUST = 0.005
-# When failed steps outnumber the good ones by this many, J is of no use, and momentum takes over.
-_MAX_SETBACKS = 30
+# After this many steps with no good one at nearly full trust, J is of no use: momentum takes over.
+_MAX_SETBACKS = 200
 
 
 class _Base(NamedTuple):
@@ -200,7 +200,8 @@ def _next_base(
 
 def _update_trust(memory: Memory, has_moved: Array, is_blind: Array) -> Memory:
     trust = jnp.where(has_moved, jnp.clip(2 * memory.trust, 0.1, 1), memory.trust / 4)
-    setbacks = memory.setbacks + jnp.where(has_moved & ~is_blind, -1, 1).astype(jnp.int32)
+    is_good = has_moved & ~is_blind & (memory.trust > 0.5)
     return memory._replace(
-        trust=jnp.where(trust < _LEAST_TRUST, 0, trust), setbacks=jnp.maximum(setbacks, 0)
+        trust=jnp.where(trust < _LEAST_TRUST, 0, trust),
+        setbacks=jnp.where(is_good, 0, memory.setbacks + 1),
     )
