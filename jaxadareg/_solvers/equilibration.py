@@ -90,7 +90,7 @@ def _adopted(setup: Setup, job: Job, length: Array) -> Job:
     ratios = divided(draft, state.scales)
     inverses = (jax.tree.map(jnp.reciprocal, vector) for vector in (ratios, draft))
     most, over_least, stiffest = tree.maxima(ratios, *inverses)
-    has_changed = most * over_least > 2 + 1.3 * math.log(tree.size(draft))
+    has_changed = most * over_least > 3 * tree.size(draft) ** 0.25
 
     def scale(leaf: Array) -> Array:
         relative = jnp.minimum(leaf * stiffest, 1 / tree.epsilon(leaf))
