@@ -44,7 +44,9 @@ def _term(
     is_held = (rng.random(len(w)) < rng.uniform(0, 0.8)) & (np.arange(len(w)) > 1)
     slack = rng.uniform(0.05, 0.9, len(w))
     if kind in ("elastic net", "own"):
-        l1, l2 = (rounded(v * (rng.random() < p)) for v, p in [(slopes, 0.7), (slopes / abs(w), 0.3)])
+        l1, l2 = (
+            rounded(v * (rng.random() < p)) for v, p in [(slopes, 0.7), (slopes / abs(w), 0.3)]
+        )
         w, signs = np.where(is_held, 0, w), np.sign(w) * np.where(is_held, slack, 1)
         if kind == "own":
             return OwnL1(l1), w, l1 * signs
@@ -74,7 +76,11 @@ def regression(seed: int, dtype: Any, shape: tuple[int, int], term_kind: str) ->
     height = 10 ** rng.uniform(-3, 3) if loss == "squares" else 1.0
     centred = features - features.mean(axis=0)
     w = rng.normal(size=shape[1]) * 10 ** rng.uniform(-1, 0, shape[1]) / spread
-    w *= height / (centred @ abs(w)).std() / 2 if term_kind == "simplex" else height / (centred @ w).std()
+    w *= (
+        height / (centred @ abs(w)).std() / 2
+        if term_kind == "simplex"
+        else height / (centred @ w).std()
+    )
     slopes = height * spread * 10 ** rng.uniform(-4, -2)
     term, w, subgradient = _term(rng, term_kind, w, slopes, dtype)
     w_height = (centred @ w).std() / height

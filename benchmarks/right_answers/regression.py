@@ -54,7 +54,9 @@ def fit(problem: Regression, dtype: Any, **options: Any) -> Outcome:
         warnings.filterwarnings("ignore", "[A-Z_]+: ", RuntimeWarning)
         sol = jar.minimize(_mean_loss, start, problem.term, args=args, **options)
     found, spread = np.asarray(sol.x["w"], float), problem.features.std(axis=0)
-    error = np.linalg.norm((found - problem.right) * spread) / np.linalg.norm(problem.right * spread)
+    error = np.linalg.norm((found - problem.right) * spread) / np.linalg.norm(
+        problem.right * spread
+    )
     return Outcome(jar.Status(int(sol.status)).name, int(sol.num_evals), float(error), found)
 
 

@@ -17,7 +17,7 @@ from jaxadareg._jax.tree import PyTree
 # An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
 _LEAST_ENTRY = 1e-5
 # A line search can inflate L, but not the L that rounding is measured with, beyond this factor.
-_TRUSTED_GROWTH = 64
+_TRUSTED_GROWTH = 16
 
 
 class Survey(NamedTuple):
@@ -25,20 +25,22 @@ class Survey(NamedTuple):
 
     length: Array
     typical: Array  # the length if every non-zero entry had their geometric mean
-    travel: Array  # since the earlier x
+    travel: Array  # of the move
     relative_travel: Array  # the root mean square of each entry's, over its size plus the mean
     curvature: Array
+    misfit: Array  # the length over which f would double
     noise: Array  # what rounding does to the scaled residual
+    least_noise: Array  # what it would do if every entry had its own step
 
 
-def survey(state: Any, metric: Metric, earlier_x: PyTree) -> Survey:
+def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     point, eps = state.point, tree.epsilon(state.point.x)
     curvature = jnp.where(state.curvature > 0, state.curvature, state.lipschitz)
     L = jnp.minimum(state.lipschitz, _TRUSTED_GROWTH * curvature)
     # Rounding x moves ∇f by the curvature, and ξ by L in the solver's own metric.
     stir = tree.times(metric.scales, metric.slope(curvature / L, point.x))
     slope = tree.scale(1 / curvature, tree.times(metric.scales, point.grad))
-    x, move = (divided(v, metric.scales) for v in (point.x, tree.sub(point.x, earlier_x)))
+    x, move = (divided(v, metric.scales) for v in (point.x, move))
     largest, *others = tree.maxima(*tree.moduli((x, move, stir, slope)))
     unit = tree.as_unit(jnp.max(jnp.stack([largest, *others])))
     x, move, stir, slope = tree.moduli(tree.scale(1 / unit, (x, move, stir, slope)))
@@ -52,12 +54,14 @@ def survey(state: Any, metric: Metric, earlier_x: PyTree) -> Survey:
     mean = jnp.where(xx > 0, jnp.exp(log_sum / count), 0)
     shares = jax.tree.map(lambda m, v: jnp.where(m > 0, m / (v + mean), 0), move, x)
     # A large misfit has rounding errors that x does not show.
-    misfit = jnp.sqrt(curvature) * jnp.sqrt(jnp.abs(point.value))
+    misfit = jnp.sqrt(jnp.abs(point.value)) / jnp.sqrt(curvature)
     return Survey(
         length=unit * jnp.sqrt(xx),
         typical=unit * mean * jnp.sqrt(count),
         travel=unit * jnp.sqrt(mm),
         relative_travel=jnp.sqrt(tree.squared_norm(shares) / count),
         curvature=curvature,
-        noise=eps * (curvature * unit * jnp.sqrt(xx + rounding) + misfit),
+        misfit=misfit,
+        noise=eps * curvature * (unit * jnp.sqrt(xx + rounding) + misfit),
+        least_noise=eps * jnp.maximum(curvature, L) * (unit * jnp.sqrt(xx) + misfit),
     )

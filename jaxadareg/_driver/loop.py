@@ -14,7 +14,8 @@ from jaxadareg._core.objective import Objective
 from jaxadareg._driver import history, progress_bar, stopping
 from jaxadareg._driver.far_probe import far_probe
 from jaxadareg._driver.history import History
-from jaxadareg._driver.stopping import RUNNING, Progress, Rule
+from jaxadareg._driver.progress import RUNNING, Progress, no_progress
+from jaxadareg._driver.stopping import Rule
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import unrolled_while
 from jaxadareg._jax.tree import PyTree
@@ -56,7 +57,7 @@ def run(
     state = solver.blank_state(objective, x0, warm)
     rows = history.begin(_row(objective, state), options.history) if options.history else None
     schedule = progress_bar.begin() if options.progress else None
-    first = Run(state, stopping.begin(x0, rule.warm), rows, schedule)
+    first = Run(state, no_progress(x0, rule.warm.flatness), rows, schedule)
     last = lax.while_loop(lambda now: now.progress.status == RUNNING, turn, first)
     if last.history is None:
         return last

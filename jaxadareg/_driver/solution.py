@@ -58,7 +58,7 @@ class Scales(NamedTuple):
     mapping_norm: Array  # the norm that `rtol` multiplies
     floor: Array  # the rounding floor, if the solve ended on it, or 0
     enough: Array  # the scaled residual that showed x to be right, or 0
-    flatness: Array  # the most that x has moved for a given scaled residual
+    flatness: Array  # the condition number that the solve has seen
 
 
 @record

@@ -72,7 +72,7 @@ def solve(
         history=history,
         state=state,
         _scales=Scales(
-            first_norm, floor, jnp.where(is_default, progress.enough, 0), progress.flatness
+            first_norm, floor, jnp.where(is_default, progress.enough, 0), progress.evidence.flatness
         ),
     )
     accuracy = jnp.fmin(progress.tolerance / first_norm, 100 * targets_for(x0).rtol) / 10

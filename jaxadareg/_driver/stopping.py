@@ -12,6 +12,15 @@ import numpy as np
 from jax import Array
 
 from jaxadareg._driver.accuracy import Survey, survey
+from jaxadareg._driver.progress import (
+    RUNNING,
+    Best,
+    Progress,
+    window_fall,
+    with_next_window,
+    with_point,
+    with_travel,
+)
 from jaxadareg._driver.solution import Scales, Status
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
@@ -19,14 +28,17 @@ from jaxadareg._solvers import phases
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.state import Limits
 
-RUNNING = np.int32(-1)
-
-# The residual has made progress when it falls to this share of its last mark.
-_PROGRESS = 0.8
-# A residual within this multiple of the rounding noise is on the floor.
-_FLOOR = 4
+# The residual is on the floor, near it, or within sight of it at these multiples of the noise.
+_ON_FLOOR, _NEAR_FLOOR, _ABOVE_FLOOR = 4, 100, 1000
 # The scales are stale once x has moved by this share of its length, but are measured only so often.
-_DRIFT, _MOST_MEASUREMENTS = 0.1, 4
+_DRIFT, _MOST_MEASUREMENTS = 0.03, 8
+# They are wrong if the steps meet this many times the curvature that was measured.
+_SURPRISE = 1e4
+# Without a small residual, success needs one within this multiple of the tolerance.
+_LOW = 300
+_STILL_WINDOWS = 3
+# A problem is not taken for ill-posed with fewer unknowns than this, or off the floor in fewer steps.
+_ILL_POSED_SIZE, _ILL_POSED_STEPS = 64, 1000
 
 
 class Targets(NamedTuple):
@@ -35,12 +47,14 @@ class Targets(NamedTuple):
     rtol: float
     error: float  # of x, relative to its typical entry
     least_flatness: float  # the condition number that is assumed even if none has shown
-    wander: float  # the error that is accepted on the rounding floor
+    wander: float  # how far x may move in a window on the rounding floor
+    fall: float  # the share of its fall so far that φ may add in a window, if x is not determined
 
 
 def targets_for(x: PyTree) -> Targets:
-    is_double = tree.real_dtype(x) == jnp.float64
-    return Targets(1e-8, 1e-6, 1e3, 1e-5) if is_double else Targets(1e-5, 1e-3, 1e2, 2e-3)
+    if tree.real_dtype(x) == jnp.float64:
+        return Targets(1e-8, 1e-6, 1e3, 1e-5, 1e-4)
+    return Targets(1e-5, 1e-3, 300, 1e-3, 3e-3)
 
 
 class Tolerances(NamedTuple):
@@ -52,60 +66,6 @@ class Tolerances(NamedTuple):
     @property
     def is_default(self) -> bool:
         return self.rtol is None and self.atol is None
-
-
-class Best(NamedTuple):
-    x: PyTree
-    value: Array
-    residual: Array
-    scaled_residual: Array
-    size: Array
-
-
-class Window(NamedTuple):
-    """The steps since the last checkpoint."""
-
-    x: PyTree  # at its start
-    lowest: Array  # the least scaled residual before it
-    end: Array  # a step
-    mark: Array  # the scaled residual at the last progress
-    mark_evals: Array
-
-
-class Progress(NamedTuple):
-    """What the stopping rule remembers."""
-
-    status: Array
-    wanted: Array  # the phase that must run before the next review, or READY
-    tolerance: Array
-    enough: Array  # the scaled residual that would show x to be right
-    best: Best  # of the points reviewed
-    lowest: Array  # the least scaled residual of all steps
-    window: Window
-    flatness: Array
-    drift: Array  # how far x has moved since the scales were measured
-    measurements: Array
-    first_value: Array
-    first_size: Array
-
-
-def begin(x0: PyTree, warm: Scales) -> Progress:
-    zero = jnp.zeros((), tree.real_dtype(x0))
-    unknown, none = zero + jnp.inf, jnp.int32(0)
-    return Progress(
-        status=jnp.asarray(RUNNING),
-        wanted=jnp.asarray(phases.START),
-        tolerance=zero,
-        enough=zero,
-        best=Best(x0, zero, unknown, unknown, zero),
-        lowest=unknown,
-        window=Window(x0, unknown, none, unknown, none),
-        flatness=warm.flatness,
-        drift=zero,
-        measurements=none,
-        first_value=zero,
-        first_size=zero,
-    )
 
 
 def _first_that_holds(cases: list[tuple[Array, Any]], otherwise: Any) -> Array:
@@ -144,127 +104,164 @@ class Rule(NamedTuple):
         return relative if atol is None else relative + atol
 
 
+class _Stall(NamedTuple):
+    is_found: Array  # so that a probe is due
+    is_unbounded: Array
+    is_on_floor: Array
+
+
+class _Verdict(NamedTuple):
+    is_claimed: Array  # success, if the scales are fresh
+    is_certain: Array  # success in any case
+    tolerance: Array
+    enough: Array
+
+
 def review(
     rule: Rule, setup: Setup, state: Any, progress: Progress, ran: Array, far_slope: Array
 ) -> Progress:
     """Judge `state`, just after the phase `ran`."""
-    point, targets, is_default = state.point, targets_for(state.x), rule.tolerances.is_default
-    progress = _noted(progress, state, ran)
-    seen = survey(state, setup.metric, progress.window.x)
-    is_window_over = state.num_steps >= progress.window.end
-    progress = _with_window_judged(progress, state, seen, is_window_over)
-    best, eps = progress.best, tree.epsilon(state.x)
-
-    # Is x right?
-    flatness = jnp.maximum(progress.flatness, targets.least_flatness / seen.curvature)
-    start_length = eps * progress.first_size
-    enough = targets.error * jnp.maximum(seen.typical, start_length) / flatness
-    tolerance = rule.tolerance(state)
-    is_met = point.residual <= tolerance
-    is_right = is_met & (point.scaled_residual <= enough) if is_default else is_met
-
-    # Has it stalled?
-    patience = setup.solver.patience
-    is_near_floor = progress.lowest <= 100 * seen.noise
-    is_stalled = is_near_floor & _has_rested(progress, state, 20, patience)
-    is_stalled = is_window_over & (is_stalled | _has_rested(progress, state, 200, 3))
-    is_probed = ran == phases.FAR
-    is_lost = progress.lowest <= _FLOOR * seen.noise
-    is_downhill = point.value <= progress.first_value
-    # x has grown until rounding hides a residual that never fell.
-    has_grown = point.size > 100 * best.size
-    first_norm = rule.first_norm(state)
-    has_grown |= (point.size > 1e4 * progress.first_size) & (best.residual > 0.01 * first_norm)
-    is_unbounded = is_probed & (
-        (far_slope <= -0.01 * best.residual) | (is_lost & is_downhill & has_grown)
-    )
-    is_unbounded |= is_downhill & (eps**2 * point.size > progress.first_size)
-    is_near_best = point.size <= 2 * best.size
-    is_stuck = _has_rested(progress, state, 1000, 4 * patience + 2)
-    is_stuck &= progress.lowest <= 1000 * seen.noise
-    is_on_floor = is_probed & is_near_best & (is_lost | is_stuck)
-
-    is_fresh = (state.curvature > 0) & (progress.drift <= _DRIFT * seen.length)
-    is_fresh |= progress.measurements >= _MOST_MEASUREMENTS
-    is_converged = point.residual == 0
-    if is_default:
-        first_noise = eps * seen.curvature * progress.first_size
-        is_low = (best.residual <= 300 * tolerance) | (progress.lowest <= 100 * first_noise)
-        settles = is_on_floor & is_lost & is_low & ~is_unbounded
-        settles &= seen.relative_travel <= targets.wander
-        is_kept = (ran == phases.START) & (point.scaled_residual <= 2 * rule.warm.enough)
-        is_kept &= point.residual <= jnp.maximum(tolerance, rule.warm.floor)
-        is_kept &= 64 * state.lipschitz >= setup.warm.lipschitz
-        is_converged |= (is_right & is_fresh) | settles | is_kept
-        raised = jnp.where(is_kept, rule.warm.floor, _FLOOR * point.residual)
-        tolerance = jnp.where(settles | is_kept, jnp.maximum(tolerance, raised), tolerance)
-        enough = jnp.where(settles, _FLOOR * point.scaled_residual, enough)
-        enough = jnp.where(is_kept, rule.warm.enough, enough)
+    progress = with_point(progress, state, ran)
+    seen = survey(state, setup.metric, tree.sub(state.point.x, progress.window.x))
+    progress = with_travel(progress, state, seen, ran)
+    stall = _stall(rule, setup, state, progress, seen, ran == phases.FAR, far_slope)
+    if rule.tolerances.is_default:
+        verdict = _judge_x(rule, setup, state, progress, seen, stall)
+        verdict = _judge_warm_start(rule, setup, state, verdict, ran == phases.START)
     else:
-        is_converged |= is_right
+        tolerance = rule.tolerance(state)
+        verdict = _Verdict(np.False_, state.residual <= tolerance, tolerance, progress.enough)
 
-    is_broken = ~(rule.is_valid & jnp.isfinite(point.residual))
-    cases = [
-        (is_broken, Status.NONFINITE),
+    is_fresh = (state.curvature > 0) & (
+        progress.evidence.drift + seen.travel <= _DRIFT * seen.typical
+    )
+    is_wrong = (state.curvature > 0) & (state.lipschitz > _SURPRISE * state.curvature)
+    is_fresh = (is_fresh & ~is_wrong) | (progress.measurements >= _MOST_MEASUREMENTS)
+    is_converged = verdict.is_certain | (verdict.is_claimed & is_fresh)
+    statuses = [
+        (~(rule.is_valid & jnp.isfinite(state.residual)), Status.NONFINITE),
         (is_converged, Status.CONVERGED),
-        (is_unbounded, Status.DIVERGED),
-        (is_on_floor, Status.PRECISION_LIMIT),
+        (stall.is_unbounded, Status.DIVERGED),
+        (stall.is_on_floor, Status.PRECISION_LIMIT),
         (state.num_evals >= rule.max_evals, Status.MAX_EVALS),
     ]
     wants = [
-        ((is_right | is_stalled) & ~is_fresh, phases.EQUILIBRATE),
-        (is_stalled & ~is_probed, phases.FAR),
+        ((verdict.is_claimed | stall.is_found | is_wrong) & ~is_fresh, phases.EQUILIBRATE),
+        (stall.is_found & (ran != phases.FAR), phases.FAR),
     ]
-    wanted = _first_that_holds(wants, phases.READY)
-    closes = is_window_over & (wanted == phases.READY)
-    steps = state.num_steps
-    opened = progress.window._replace(x=point.x, lowest=progress.lowest, end=steps + steps // 4 + 8)
-    return progress._replace(
-        status=_first_that_holds(cases, RUNNING),
-        wanted=wanted,
-        tolerance=tolerance,
-        enough=enough,
-        best=tree.where(is_converged, _as_best(point), best),
-        window=tree.where(closes, opened, progress.window),
-        drift=progress.drift + jnp.where(closes, seen.travel, 0),
+    progress = progress._replace(
+        status=_first_that_holds(statuses, RUNNING),
+        wanted=_first_that_holds(wants, phases.READY),
+        tolerance=verdict.tolerance,
+        enough=verdict.enough,
+        best=tree.where(is_converged, Best.of(state.point), progress.best),
+    )
+    moves_on = (state.num_steps >= progress.window.end) & (progress.wanted == phases.READY)
+    return tree.where(
+        moves_on,
+        with_next_window(progress, state, seen, _is_still(state, progress, seen)),
+        progress,
     )
 
 
-def _as_best(point: Any) -> Best:
-    return Best(point.x, point.value, point.residual, point.scaled_residual, point.size)
+def _stall(
+    rule: Rule,
+    setup: Setup,
+    state: Any,
+    progress: Progress,
+    seen: Survey,
+    is_probed: Array,
+    far_slope: Array,
+) -> _Stall:
+    """Whether the residual has stopped falling, and if a probe has just run, why."""
+    point, best, eps = state.point, progress.best, tree.epsilon(state.x)
+    # Under the noise of its steep directions, x can still be on its way along the flat ones.
+    patience = setup.solver.patience + 0.75 * rule.tolerances.is_default
+    is_found = (progress.lowest <= _NEAR_FLOOR * seen.noise) & progress.has_rested(
+        state, 20, patience
+    )
+    is_found = (state.num_steps >= progress.window.end) & (
+        is_found | progress.has_rested(state, 200, 3)
+    )
+    is_lost = progress.lowest <= _ON_FLOOR * seen.noise
+    is_stuck = progress.lowest <= _ABOVE_FLOOR * seen.noise
+    is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
+
+    # x has grown until rounding hides a residual that never fell.
+    has_grown = (point.size > 1e4 * progress.first_size) & (
+        best.residual > 0.01 * rule.first_norm(state)
+    )
+    has_grown = is_probed & is_lost & (has_grown | (point.size > 100 * best.size))
+    has_run_away = has_grown | (eps**2 * point.size > progress.first_size)
+    is_unbounded = is_probed & (far_slope <= -0.01 * best.residual)
+    is_unbounded |= has_run_away & (point.value <= progress.first_value)
+    is_on_floor = is_probed & (is_lost | is_stuck) & (point.size <= 2 * best.size)
+    return _Stall(is_found, is_unbounded, is_on_floor)
 
 
-def _noted(progress: Progress, state: Any, ran: Array) -> Progress:
-    """`progress` with the newest point in it. New scales void all that was measured in the old."""
-    point, is_first = state.point, ran == phases.START
-    is_measured = ran == phases.EQUILIBRATE
-    is_void = is_first | (is_measured & jnp.isinf(point.scaled_residual))
-    lowest = jnp.minimum(jnp.where(is_void, jnp.inf, progress.lowest), point.scaled_residual)
-    window = Window(point.x, lowest, state.num_steps + 8, lowest, state.num_evals)
-    is_best = is_void | (point.scaled_residual < progress.best.scaled_residual)
-    return progress._replace(
-        best=tree.where(is_best, _as_best(point), progress.best),
-        lowest=lowest,
-        window=tree.where(is_void, window, progress.window),
-        flatness=jnp.where(is_void & ~is_first, 0, progress.flatness),
-        drift=jnp.where(is_measured, 0, progress.drift),
-        measurements=progress.measurements + is_measured.astype(jnp.int32),
-        first_value=jnp.where(is_first, point.value, progress.first_value),
-        first_size=jnp.where(is_void, point.size, progress.first_size),
+def _judge_x(
+    rule: Rule, setup: Setup, state: Any, progress: Progress, seen: Survey, stall: _Stall
+) -> _Verdict:
+    """The default stop: a small residual, and one of three reasons to believe that x is right."""
+    point, targets, eps = state.point, targets_for(state.x), tree.epsilon(state.x)
+    tolerance = rule.tolerance(state)
+    # An offset in the target inflates every entry of x, but not the misfit.
+    size = jnp.clip(3 * seen.misfit, targets.error * seen.typical, seen.typical)
+    # Where the solution is 0, only the start gives x a size.
+    size = jnp.maximum(size, eps * progress.first_size)
+    flatness = jnp.maximum(progress.evidence.flatness, targets.least_flatness)
+    enough = targets.error * size * seen.curvature / flatness
+    is_near = (point.residual <= tolerance) & (point.scaled_residual <= enough)
+
+    # A floor that x has raised by growing, and that lies close to the start, is no success.
+    is_low = progress.lowest <= _NEAR_FLOOR * eps * seen.curvature * progress.first_size
+    is_low |= progress.best.residual <= _LOW * tolerance
+    is_waived = _is_settled(setup, state, progress, seen) | _is_level(state, progress, seen, stall)
+    is_waived &= is_low & (state.num_steps >= progress.window.end) & ~stall.is_unbounded & ~is_near
+    is_above = is_waived & (point.residual > tolerance)
+    return _Verdict(
+        is_claimed=is_near | is_waived,
+        is_certain=point.residual == 0,
+        tolerance=jnp.where(is_above, _ON_FLOOR * point.residual, tolerance),
+        enough=jnp.where(is_waived, 2 * point.scaled_residual, enough),
     )
 
 
-def _with_window_judged(progress: Progress, state: Any, seen: Survey, is_over: Array) -> Progress:
-    window = progress.window
-    has_progressed = is_over & (progress.lowest < _PROGRESS * window.mark)
-    marked = window._replace(mark=progress.lowest, mark_evals=state.num_evals)
-    return progress._replace(
-        window=tree.where(has_progressed, marked, window),
-        flatness=jnp.fmax(progress.flatness, seen.travel / window.lowest),
+def _is_still(state: Any, progress: Progress, seen: Survey) -> Array:
+    """Whether the window began on the rounding floor, and x has hardly moved in it."""
+    is_floored = progress.window.lowest <= seen.least_noise
+    is_floored &= state.point.scaled_residual <= _ABOVE_FLOOR * seen.noise
+    return is_floored & (seen.relative_travel <= targets_for(state.x).wander)
+
+
+def _is_settled(setup: Setup, state: Any, progress: Progress, seen: Survey) -> Array:
+    """Whether x has come to rest. If the noise could hide an error, it must rest for longer."""
+    evidence, allowed = progress.evidence, 3 * targets_for(state.x).wander * seen.typical
+    is_clear = evidence.flatness * progress.lowest <= allowed * seen.curvature
+    has_lasted = setup.solver.sees_below_noise(state) | is_clear
+    has_lasted &= evidence.still_windows >= _STILL_WINDOWS - 1
+    is_clear &= evidence.flatness * tree.epsilon(state.x) <= targets_for(state.x).wander
+    return _is_still(state, progress, seen) & (is_clear | has_lasted)
+
+
+def _is_level(state: Any, progress: Progress, seen: Survey, stall: _Stall) -> Array:
+    """Whether the problem is ill-posed, and φ has stopped falling."""
+    window, evidence = progress.window, progress.evidence
+    is_slow = (state.num_steps >= _ILL_POSED_STEPS) & (2 * progress.lowest > window.lowest)
+    is_ill_posed = ~evidence.has_gap & (tree.size(state.x) >= _ILL_POSED_SIZE)
+    is_ill_posed &= (is_slow | stall.is_on_floor) & (evidence.flatness >= _ILL_POSED_STEPS)
+    is_ill_posed &= seen.relative_travel >= targets_for(state.x).wander
+    return is_ill_posed & (window_fall(progress, seen) < targets_for(state.x).fall * evidence.fall)
+
+
+def _judge_warm_start(
+    rule: Rule, setup: Setup, state: Any, verdict: _Verdict, is_first: Array
+) -> _Verdict:
+    """A start as good as the answer that it came from is a success, unless f has become flatter."""
+    assert setup.warm is not None
+    tolerance = jnp.maximum(verdict.tolerance, rule.warm.floor)
+    is_kept = (
+        is_first & (state.residual <= tolerance) & (64 * state.lipschitz >= setup.warm.lipschitz)
     )
-
-
-def _has_rested(progress: Progress, state: Any, evals: int, share: float) -> Array:
-    """Whether there has been no progress for `evals`, plus `share` of the work before."""
-    before, dtype = progress.window.mark_evals, state.lipschitz.dtype
-    return (state.num_evals - before).astype(dtype) >= evals + share * before.astype(dtype)
+    is_kept &= state.point.scaled_residual <= 2 * rule.warm.enough
+    return tree.where(is_kept, _Verdict(is_kept, is_kept, tolerance, rule.warm.enough), verdict)

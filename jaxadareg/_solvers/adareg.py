@@ -186,11 +186,14 @@ class AdaReg(RAdaAPG):
         credit = jnp.fmin(jnp.fmax(credit, 1), NEVER // 2).astype(jnp.int32)
         return state.num_steps + jnp.minimum(credit, NEVER - state.num_steps)
 
+    def sees_below_noise(self, state: AdaRegState) -> Any:
+        return quasi_newton.is_active(state.memory)
+
     def rescaled(self, setup: Setup, state: AdaRegState, size: Array) -> AdaRegState:
         """The stages begin anew in the new norm, from the same anchor."""
         if self.metric == "none":
             return state
-        state = replace(state, memory=forgetting(state.memory))
+        state = replace(state, memory=forgetting(state.memory)._replace(setbacks=jnp.int32(0)))
         if setup.metric.units is None:
             return state
         L = in_range(2 * state.curvature)

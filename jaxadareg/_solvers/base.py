@@ -104,6 +104,10 @@ class Solver(abc.ABC):
     def metric_of(self, objective: Objective, state: State) -> Metric:
         return Metric(state.scales, None)
 
+    def sees_below_noise(self, state: Any) -> Any:
+        """Whether its steps would find a flat direction whose slope is lost in rounding."""
+        return False
+
     def rescaled(self, setup: Setup, state: Any, size: Array) -> Any:
         """`state`, whose scales have just changed, and whose point has this `size` in them."""
         return state

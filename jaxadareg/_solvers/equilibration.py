@@ -75,7 +75,11 @@ def _corrections(responses: PyTree, belief: Array, is_finite: Array) -> PyTree:
     squares = jax.tree.map(lambda response: jnp.clip(response, least, 1 / least) ** 2, responses)
     logs = jax.tree.map(lambda seen, square: jnp.where(seen, jnp.log(square), 0), is_seen, squares)
     total, count = tree.sums(logs, jax.tree.map(lambda seen: seen.astype(belief.dtype), is_seen))
-    typical = jnp.where(count > 0, _NORMAL_SPREAD * jnp.exp(total / jnp.maximum(count, 1)), 1)
+    typical = jnp.where(
+        count > 0,
+        _NORMAL_SPREAD * jnp.exp(total / jnp.maximum(count, 1)),
+        jnp.where(is_finite, least, 1),
+    )
 
     def correction(seen: Array, square: Array) -> Array:
         blend = jnp.where(seen, (1 - belief) * typical + belief * square, typical)

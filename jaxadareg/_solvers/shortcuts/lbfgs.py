@@ -101,7 +101,9 @@ def update(
     with full_precision():
         column = jnp.where(is_new, 1, -inverse @ _project(moves, y))
     inverse = jnp.where(is_new[None], column[:, None], inverse)
-    return InverseHessian(moves, changes, inverse, diagonal, hessian.count + is_usable.astype(jnp.int32))
+    return InverseHessian(
+        moves, changes, inverse, diagonal, hessian.count + is_usable.astype(jnp.int32)
+    )
 
 
 def _project(ring: PyTree, vector: PyTree) -> Array:

@@ -7,14 +7,14 @@ interpolation. The next step starts from that base: an exact line search with no
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadareg._core.metric import Metric
-from jaxadareg._core.point import Point, certify, evaluate_prox, slope_squares, value_noise
+from jaxadareg._core.point import Point, certify, evaluate_prox, value_noise
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.phases import Setup
@@ -31,6 +31,9 @@ from jaxadareg._solvers.shortcuts.shortcut import (
 _LEAST_TRUST = 0.005
 # After this many steps with no good one at nearly full trust, J is of no use: momentum takes over.
 _MAX_SETBACKS = 200
+# In units of the rounding of x: a step that is too short to judge, and what it is stretched to.
+_DROWNED, _STRETCHED = 100, 1e4
+_STRETCH_CYCLE = 4  # One step in so many keeps its length.
 
 
 class _Base(NamedTuple):
@@ -51,6 +54,7 @@ class _Direction(NamedTuple):
     rr: Array  # the square of the mapping
     is_plain: Array
     is_blind: Array  # whether the memory had nothing to add
+    is_stretched: Array
 
 
 class _Line(NamedTuple):
@@ -75,11 +79,11 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
 
     travel = tree.sub(Offset(*reached[:3]), Offset(*point[:3]))
     shift = tree.sub(travel, base.offset)
-    s, y, free_s = shift.x, metric.step(1 / L, shift.grad), base.free(shift.x)
-    held_s, kink = tree.sub(s, free_s), tree.sub(metric.step(1 / L, reached.subgrad), base.pull)
-    pairs = (s, s), (s, y), (y, y), (base.mapping, s), (base.slope, s), (kink, s)
-    pairs += (kink, base.mapping), (held_s, tree.sub(s, y)), (s, travel.x)  # type: ignore[assignment]
-    trial, sums = certify(reached, metric, L, unit, *metric.products(unit, *pairs))
+    s, y = shift.x, metric.step(1 / L, shift.grad)
+    kink = tree.sub(metric.step(1 / L, reached.subgrad), base.pull)
+    with_s = [(vector, s) for vector in (s, y, base.mapping, base.slope, kink, travel.x)]
+    terms = metric.products(unit, *with_s, (y, y), (kink, base.mapping))
+    trial, sums = certify(reached, metric, L, unit, *terms)
     energy = L * unit * unit
     line = _line(trial, base, direction, shift.value / energy, value_noise(point, L) / energy, sums)
 
@@ -87,15 +91,22 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     is_accepted = line.descends | setup.limits.are_met(trial.residual, trial.scaled_residual)
     is_accepted |= has_given_up & trial.is_finite & (line.ratio <= momentum.OVERSHOOT)
     is_usable = trial.is_finite & ~line.is_misled & (line.descends | (line.ratio <= 1e3))
-    pair = metric.from_x(free_s), metric.from_x(base.free(tree.add(y, held_s)))
+    # The pair holds the change in ξ too, so that the next steps shun a kink that stopped this one.
+    pair = metric.from_x(base.free(s)), metric.from_x(base.free(tree.add(y, kink)))
     memory = _next_base(memory, base.offset, shift, line, energy, is_accepted, direction.is_plain)
-    memory = _update_trust(memory, line.descends | line.has_minimum, direction.is_blind)
+    memory = _update_trust(memory, line.descends | line.has_minimum, direction)
     memory = memory._replace(hessian=lbfgs.update(hessian, *pair, L, unit, is_usable))
 
     # A long trial that fails says nothing about L near the base.
     is_telling = (line.descends | line.has_minimum | direction.is_plain) & ~line.is_misled
     lipschitz = jnp.where(is_telling, tracked_lipschitz(L, line.ratio, trial.is_finite), L)
     return Move(trial, is_accepted, lipschitz, memory)
+
+
+def is_active(memory: Memory) -> Any:
+    return memory.hessian is not None and (memory.hessian.count > 0) & (
+        memory.setbacks < _MAX_SETBACKS
+    )
 
 
 def _prior(metric: Metric, x: PyTree, is_scaled: bool) -> PyTree:
@@ -122,33 +133,41 @@ def _base(setup: Setup, point: Point, L: Array, offset: Offset) -> _Base:
 def _direction(
     setup: Setup, base: _Base, hessian: lbfgs.InverseHessian, memory: Memory, L: Array, unit: Array
 ) -> _Direction:
-    metric, r, trust = setup.metric, base.mapping, memory.trust
+    metric, r, eps = setup.metric, base.mapping, tree.epsilon(base.mapping)
     free_r = base.free(r)
-    newton = metric.to_x(lbfgs.apply(hessian, tree.scale(L, metric.from_x(free_r))))
-    correction = tree.sub(free_r, base.free(newton))
-
-    mapping = metric.slope(1 / L, r)
-    rr, correction_squared, pull_squared, *residuals = tree.sums(
-        *metric.products(unit, (r, r), (correction, correction), (base.pull, base.pull)),
-        *(slope_squares(mapping, factors, L, unit) for factors in (None, metric.scales)),
+    newton = base.free(metric.to_x(lbfgs.apply(hessian, tree.scale(L, metric.from_x(free_r)))))
+    squares = ((v, v) for v in (r, tree.sub(free_r, newton), base.pull, newton))
+    rr, correction_squared, pull_squared, newton_squared = tree.sums(
+        *metric.products(unit, *squares)
     )
     is_blind = ~(jnp.isfinite(correction_squared) & (correction_squared > 0))
     is_blind |= memory.setbacks >= _MAX_SETBACKS
-    # A plain step has the tightest certificate, so one is taken when it would end the solve.
-    would_end = setup.limits.are_met(*(L * unit * jnp.sqrt(square) for square in residuals))
-    is_plain = (trust == 0) | is_blind | would_end
+
+    # A step that fails because it drowns in rounding is made longer. It will not be accepted, but
+    # it measures the curvature, and so finds flat directions that the noise would hide.
+    is_stretched = ~is_blind & (memory.setbacks % _STRETCH_CYCLE != 0) & (newton_squared > 0)
+    is_stretched &= newton_squared < (_DROWNED * eps) ** 2
+    stretch = jnp.where(is_stretched, _STRETCHED * eps * lax.rsqrt(newton_squared), 1)
+    trust = jnp.where(is_stretched, 1, memory.trust)
+    length = jnp.where(is_stretched, _STRETCHED * eps, trust * jnp.sqrt(correction_squared))
+    is_plain = (trust == 0) | is_blind
+
     # prox(plain + T·ξ, T) is `plain` for any T. With T·ξ longer than the correction, an entry
     # that would cross a kink of Ψ stops on it.
-    reach = 3 * trust * jnp.sqrt(correction_squared / pull_squared)
+    reach = 3 * length * lax.rsqrt(pull_squared)
     reach = jnp.where(is_plain | ~jnp.isfinite(reach), 1, jnp.maximum(reach, 1))
+    correction = tree.add_scaled(free_r, -stretch, newton)
     source = tree.add_scaled(tree.add_scaled(base.plain, reach, base.pull), trust, correction)
-    return _Direction(tree.where(is_plain, base.source, source), reach / L, rr, is_plain, is_blind)
+    source = tree.where(is_plain, base.source, source)
+    return _Direction(source, reach / L, rr, is_plain, is_blind, is_stretched)
 
 
 def _line(
     trial: Point, base: _Base, direction: _Direction, rise: Array, noise: Array, sums: PyTree
 ) -> _Line:
-    ss, sy, yy, rs, slope_s, kink_s, kink_r, stiffening, agreement = sums
+    ss, sy, rs, slope_s, kink_s, agreement, yy, kink_r = sums
+    is_rounding = direction.is_stretched & (kink_s**2 < ss * (2 * tree.epsilon(ss)) ** 2)
+    kink_s = jnp.where(is_rounding, 0, kink_s)
     # How far f rose above its tangent: ⟨s, y⟩/2, unless its values tell otherwise.
     by_values = jnp.clip(sy / 2, rise - slope_s - noise, rise - slope_s + noise)
     bregman_gap = jnp.where(jnp.isfinite(noise), by_values, sy / 2)
@@ -163,9 +182,8 @@ def _line(
         descends=trial.is_finite & ((excess <= 0) | (direction.is_plain & (ratio <= 2))),
         is_misled=(base.offset.value != 0) & (surprise > jnp.abs(sy) / 2),
         has_minimum=trial.is_finite & is_quadratic & (sy > 0) & ~direction.is_blind,
-        # The prox gives curvature L to the directions that it holds. Beyond twice the step,
-        # errors in the base would grow.
-        minimum=jnp.minimum(-(rs + kink_s) / (sy + jnp.maximum(stiffening, 0)), 2),
+        # Beyond twice the step, errors in the base would grow.
+        minimum=jnp.minimum(-(rs + kink_s) / sy, 2),
         agreement=agreement,
     )
 
@@ -198,10 +216,11 @@ def _next_base(
     )
 
 
-def _update_trust(memory: Memory, has_moved: Array, is_blind: Array) -> Memory:
+def _update_trust(memory: Memory, has_moved: Array, direction: _Direction) -> Memory:
     trust = jnp.where(has_moved, jnp.clip(2 * memory.trust, 0.1, 1), memory.trust / 4)
-    is_good = has_moved & ~is_blind & (memory.trust > 0.5)
+    trust = jnp.where(trust < _LEAST_TRUST, 0, trust)
+    is_good = has_moved & (memory.trust > 0.5) & ~(direction.is_blind | direction.is_stretched)
     return memory._replace(
-        trust=jnp.where(trust < _LEAST_TRUST, 0, trust),
+        trust=jnp.where(direction.is_stretched, memory.trust, trust),
         setbacks=jnp.where(is_good, 0, memory.setbacks + 1),
     )

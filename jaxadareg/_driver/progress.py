@@ -1,0 +1,157 @@
+"""What the stopping rule remembers of a solve. It looks at the steps in windows that grow."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxadareg._core.point import Point
+from jaxadareg._driver.accuracy import Survey
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers import phases
+
+RUNNING = np.int32(-1)
+
+# A window has this many steps, plus this share of those before it.
+_WINDOW_STEPS, _WINDOW_SHARE = 8, 4
+# The residual has made progress when it falls to this share of its last mark.
+_PROGRESS = 0.8
+# By the first of these steps the steepest directions have settled, and by the second a gap below
+# them has shown.
+_SETTLED, _EARLY = 16, 64
+# Features in their own units are seldom centred, so they are taken to be this badly conditioned.
+_RAW_FLATNESS = 1e5
+
+
+class Best(NamedTuple):
+    x: PyTree
+    value: Array
+    residual: Array
+    scaled_residual: Array
+    size: Array
+
+    @classmethod
+    def of(cls, point: Point) -> "Best":
+        return cls(point.x, point.value, point.residual, point.scaled_residual, point.size)
+
+
+class Window(NamedTuple):
+    x: PyTree  # at its start
+    lowest: Array  # the least scaled residual before it
+    end: Array  # a step
+
+
+class Evidence(NamedTuple):
+    """What the windows have shown."""
+
+    mark: Array  # the scaled residual at the last progress
+    mark_evals: Array
+    flatness: Array  # the condition number, at least
+    has_gap: Array  # whether a few directions are far steeper than the rest
+    still_windows: Array  # the last so many, on the rounding floor
+    fall: Array  # of φ since those settled, at most
+    drift: Array  # how far x had moved by the window's start since the scales were measured
+
+
+class Progress(NamedTuple):
+    status: Array
+    wanted: Array  # the phase that must run before the next review, or READY
+    tolerance: Array
+    enough: Array  # the scaled residual that would show x to be right
+    best: Best  # of the points reviewed
+    lowest: Array  # the least scaled residual of all steps
+    window: Window
+    evidence: Evidence
+    measurements: Array
+    first_value: Array
+    first_size: Array
+
+    def has_rested(self, state: Any, evals: int, share: float) -> Array:
+        """Whether there has been no progress for `evals`, plus `share` of the work before."""
+        before, dtype = self.evidence.mark_evals, self.lowest.dtype
+        return (state.num_evals - before).astype(dtype) >= evals + share * before.astype(dtype)
+
+
+def no_progress(x0: PyTree, flatness: Array) -> Progress:
+    zero = jnp.zeros((), tree.real_dtype(x0))
+    unknown, none = zero + jnp.inf, jnp.int32(0)
+    return Progress(
+        status=jnp.asarray(RUNNING),
+        wanted=jnp.asarray(phases.START),
+        tolerance=zero,
+        enough=zero,
+        best=Best(x0, zero, unknown, unknown, zero),
+        lowest=unknown,
+        window=Window(x0, unknown, none),
+        evidence=Evidence(unknown, none, zero + flatness, zero > 0, none, zero, zero),
+        measurements=none,
+        first_value=zero,
+        first_size=zero,
+    )
+
+
+def with_point(progress: Progress, state: Any, ran: Array) -> Progress:
+    """`progress` with the newest point in it. New scales void the residuals in the old ones."""
+    point, is_first, is_measured = state.point, ran == phases.START, ran == phases.EQUILIBRATE
+    is_void = is_first | (is_measured & jnp.isinf(point.scaled_residual))
+    lowest = jnp.minimum(jnp.where(is_void, jnp.inf, progress.lowest), point.scaled_residual)
+    is_best = is_void | (point.scaled_residual < progress.best.scaled_residual)
+    # The first step in new scales gives the residual that their window starts from.
+    length = jnp.where(is_first, _WINDOW_STEPS, 1).astype(jnp.int32)
+    evidence = progress.evidence
+    return progress._replace(
+        best=tree.where(is_best, Best.of(point), progress.best),
+        lowest=lowest,
+        window=tree.where(
+            is_void, Window(point.x, lowest, state.num_steps + length), progress.window
+        ),
+        evidence=evidence._replace(
+            mark=jnp.where(is_void, lowest, evidence.mark),
+            mark_evals=jnp.where(is_void, state.num_evals, evidence.mark_evals),
+            flatness=jnp.maximum(
+                evidence.flatness, (is_void & ~is_first).astype(lowest.dtype) * _RAW_FLATNESS
+            ),
+            still_windows=jnp.where(is_void, 0, evidence.still_windows),
+        ),
+        measurements=progress.measurements + is_measured.astype(jnp.int32),
+        first_value=jnp.where(is_first, point.value, progress.first_value),
+        first_size=jnp.where(is_void, point.size, progress.first_size),
+    )
+
+
+def with_travel(progress: Progress, state: Any, seen: Survey, ran: Array) -> Progress:
+    """`progress` with what the window has shown so far."""
+    evidence, steps = progress.evidence, state.num_steps
+    flatness = seen.curvature * seen.travel / progress.window.lowest
+    has_progressed = (steps >= progress.window.end) & (progress.lowest < _PROGRESS * evidence.mark)
+    # Without a gap, k steps of any gradient method reach a condition number of about k² at most.
+    shows_gap = (steps <= _EARLY) & (flatness > ((steps + 10) ** 2).astype(flatness.dtype))
+    evidence = evidence._replace(
+        mark=jnp.where(has_progressed, progress.lowest, evidence.mark),
+        mark_evals=jnp.where(has_progressed, state.num_evals, evidence.mark_evals),
+        flatness=jnp.fmax(evidence.flatness, flatness),
+        has_gap=evidence.has_gap | shows_gap,
+        drift=jnp.where(ran == phases.EQUILIBRATE, -seen.travel, evidence.drift),
+    )
+    return progress._replace(evidence=evidence)
+
+
+def window_fall(progress: Progress, seen: Survey) -> Array:
+    """By convexity, φ falls by at most the residual times the distance. No value is needed."""
+    return jnp.where(jnp.isfinite(progress.window.lowest), progress.window.lowest * seen.travel, 0)
+
+
+def with_next_window(progress: Progress, state: Any, seen: Survey, is_still: Array) -> Progress:
+    evidence, steps = progress.evidence, state.num_steps
+    fall = jnp.where(steps > _SETTLED + _WINDOW_STEPS, window_fall(progress, seen), 0)
+    end = steps + steps // _WINDOW_SHARE + _WINDOW_STEPS
+    return progress._replace(
+        window=Window(state.point.x, progress.lowest, end),
+        evidence=evidence._replace(
+            still_windows=jnp.where(is_still, evidence.still_windows + 1, 0),
+            fall=evidence.fall + fall,
+            drift=evidence.drift + seen.travel,
+        ),
+    )
