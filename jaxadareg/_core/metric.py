@@ -29,9 +29,9 @@ class Metric(NamedTuple):
         """The move that a gradient step of this length makes, with the sign of `grad`."""
         return tree.scale(length, tree.times(self.weights, grad))
 
-    def slope(self, length: Array, move: PyTree) -> PyTree:
-        """The inverse of `step`."""
-        return tree.scale(1 / length, self.from_x(self.from_x(move)))
+    def slope(self, stiffness: Array, move: PyTree) -> PyTree:
+        """The inverse of `step`, for a length of 1/`stiffness`."""
+        return tree.scale(stiffness, self.from_x(self.from_x(move)))
 
     def from_x(self, move: PyTree) -> PyTree:
         """`move` in the coordinates where the metric is Euclidean."""

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.objective import Objective
-from jaxadareg._jax import tree
+from jaxadareg._jax import scalars, tree
 from jaxadareg._jax.tree import PyTree
 
 
@@ -37,10 +37,12 @@ class Evaluation(NamedTuple):
     subgrad: PyTree
 
 
-def evaluate_prox(objective: Objective, metric: Metric, source: PyTree, step: Array) -> Evaluation:
-    """f at x = prox(source, step), where ξ = (source − x)/step."""
+def evaluate_prox(
+    objective: Objective, metric: Metric, source: PyTree, step: Array, stiffness: Array
+) -> Evaluation:
+    """f at x = prox(source, step), where ξ = (source − x)·stiffness = (source − x)/step."""
     x = objective.term.prox(source, step, metric.weights)
-    return Evaluation(x, *objective.value_and_grad(x), metric.slope(step, tree.sub(source, x)))
+    return Evaluation(x, *objective.value_and_grad(x), metric.slope(stiffness, tree.sub(source, x)))
 
 
 def stationarity(grad: PyTree, subgrad: PyTree) -> PyTree:
@@ -68,25 +70,26 @@ def slope_squares(slope: PyTree, factors: PyTree | None, lipschitz: Array, unit:
 
 def certify(
     reached: Evaluation, metric: Metric, lipschitz: Array, unit: Array, *terms: PyTree
-) -> tuple[Point, Sequence[Array]]:
-    """The point with the subgradient norm of Lemma 2.1 (iii), and the sum of each of `terms`.
+) -> tuple[Point, Sequence[Array], Sequence[Array]]:
+    """The point with the subgradient norm of Lemma 2.1 (iii), the sums of `terms`, and their roots.
 
     `unit` is a length near its size. The terms ride along in the same pass over the vectors.
     """
     x, value, grad, subgrad = reached
     gap, step = stationarity(grad, subgrad), metric.step(1 / lipschitz, grad)
-    plain, scaled, size, *sums = tree.sums(
+    sums = tree.sums(
         slope_squares(gap, None, lipschitz, unit),
         slope_squares(gap, metric.scales, lipschitz, unit),
         tree.add(*metric.products(unit, (x, x), (step, step))),
         *terms,
     )
+    plain, scaled, size, *roots = scalars.roots(*map(jnp.abs, sums))
 
-    def norm(square: Array) -> Array:
-        is_known = jnp.isfinite(value) & jnp.isfinite(size) & (square >= 0)
-        return jnp.where(is_known, lipschitz * unit * jnp.sqrt(square), jnp.inf)
+    def norm(root: Array) -> Array:
+        is_known = jnp.isfinite(value) & jnp.isfinite(size) & (root >= 0)
+        return jnp.where(is_known, lipschitz * unit * root, jnp.inf)
 
-    return Point(x, value, grad, norm(plain), unit * jnp.sqrt(size), norm(scaled)), sums
+    return Point(x, value, grad, norm(plain), unit * size, norm(scaled)), sums[3:], roots
 
 
 def value_noise(point: Point, lipschitz: Array) -> Array:

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._core.metric import Metric, divided
-from jaxadareg._jax import tree
+from jaxadareg._jax import scalars, tree
 from jaxadareg._jax.tree import PyTree
 
 # An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
@@ -38,14 +38,14 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     curvature = jnp.where(state.curvature > 0, state.curvature, state.lipschitz)
     L = jnp.minimum(state.lipschitz, _TRUSTED_GROWTH * curvature)
     # Rounding x moves ∇f by the curvature, and ξ by L in the solver's own metric.
-    stir = tree.times(metric.scales, metric.slope(curvature / L, point.x))
+    stir = tree.times(metric.scales, metric.slope(L * (1 / curvature), point.x))
     slope = tree.scale(1 / curvature, tree.times(metric.scales, point.grad))
     x, move = (divided(v, metric.scales) for v in (point.x, move))
     largest, *others = tree.maxima(*tree.moduli((x, move, stir, slope)))
     unit = tree.as_unit(jnp.max(jnp.stack([largest, *others])))
     x, move, stir, slope = tree.moduli(tree.scale(1 / unit, (x, move, stir, slope)))
 
-    least = _LEAST_ENTRY * largest / unit
+    least = _LEAST_ENTRY * largest * (1 / unit)
     logs = jax.tree.map(lambda v: jnp.where(v > 0, jnp.log(jnp.maximum(v, least)), 0), x)
     ones = jax.tree.map(lambda v: (v > 0).astype(v.dtype), x)
     rounded = tree.add(*tree.squares((stir, slope)))
@@ -53,15 +53,18 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     count = jnp.maximum(count, 1)
     mean = jnp.where(xx > 0, jnp.exp(log_sum / count), 0)
     shares = jax.tree.map(lambda m, v: jnp.where(m > 0, m / (v + mean), 0), move, x)
-    # A large misfit has rounding errors that x does not show.
-    misfit = jnp.sqrt(jnp.abs(point.value)) / jnp.sqrt(curvature)
+    shares_squared, _ = tree.sums(tree.squares(shares), shares)  # XLA splits a lone sum in two.
+    squares = xx, mm, count, xx + rounding, shares_squared, jnp.abs(point.value), curvature
+    length, travel, root_count, rounded, spread, height, steepness = scalars.roots(*squares)
+    misfit, relative_travel = scalars.quotients((height, steepness), (spread, root_count))
     return Survey(
-        length=unit * jnp.sqrt(xx),
-        typical=unit * mean * jnp.sqrt(count),
-        travel=unit * jnp.sqrt(mm),
-        relative_travel=jnp.sqrt(tree.squared_norm(shares) / count),
+        length=unit * length,
+        typical=unit * mean * root_count,
+        travel=unit * travel,
+        relative_travel=relative_travel,
         curvature=curvature,
         misfit=misfit,
-        noise=eps * curvature * (unit * jnp.sqrt(xx + rounding) + misfit),
-        least_noise=eps * jnp.maximum(curvature, L) * (unit * jnp.sqrt(xx) + misfit),
+        # A large misfit has rounding errors that x does not show.
+        noise=eps * curvature * (unit * rounded + misfit),
+        least_noise=eps * jnp.maximum(curvature, L) * (unit * length + misfit),
     )

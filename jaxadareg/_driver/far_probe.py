@@ -16,14 +16,16 @@ def far_probe(earlier_x: PyTree) -> Phase:
     def propose(setup: Setup, job: Job) -> Proposal:
         point, L = job.work.held, job.state.lipschitz
         travel = tree.sub(point.x, earlier_x)
-        (squares,) = setup.metric.products(tree.as_unit(point.size), (travel, travel))
-        share = jnp.sqrt(tree.sums(squares)[0])
+        unit = tree.as_unit(point.size)
+        share = jnp.sqrt(
+            tree.sums(*setup.metric.products(unit, (travel, travel), (travel, point.x)))[0]
+        )
         source = tree.add_scaled(point.x, jnp.where(share > 0, stretch / share, 0), travel)
         # The step is long enough for the subgradient of Ψ to survive rounding.
-        return Proposal(source, stretch / 100 / L, L)
+        return Proposal(source, 100 / stretch * L, L)
 
     def digest(setup: Setup, job: Job, trial: Trial) -> Job:
-        length, held = jnp.sqrt(trial.ss), job.work.held
+        length, held = trial.s_norm, job.work.held
         along: Array = (trial.slope_s + trial.sy + trial.subgrad_s) / length
         is_far = trial.point.is_finite & (trial.unit * length >= stretch * held.size / 2)
         slope = jnp.where(is_far, trial.lipschitz * trial.unit * along, 0)

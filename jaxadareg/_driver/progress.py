@@ -113,6 +113,7 @@ def with_point(progress: Progress, state: Any, ran: Array) -> Progress:
             flatness=jnp.maximum(
                 evidence.flatness, (is_void & ~is_first).astype(lowest.dtype) * _RAW_FLATNESS
             ),
+            has_gap=evidence.has_gap | (is_void & ~is_first),
             still_windows=jnp.where(is_void, 0, evidence.still_windows),
         ),
         measurements=progress.measurements + is_measured.astype(jnp.int32),

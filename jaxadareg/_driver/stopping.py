@@ -229,7 +229,10 @@ def _judge_x(
 
 def _is_still(state: Any, progress: Progress, seen: Survey) -> Array:
     """Whether the window began on the rounding floor, and x has hardly moved in it."""
-    is_floored = progress.window.lowest <= seen.least_noise
+    # Where entries must share a step, the floor can lie far above what x needs.
+    is_fair = seen.noise <= _ON_FLOOR * seen.least_noise
+    floor = jnp.where(is_fair, _ON_FLOOR * seen.noise, seen.least_noise)
+    is_floored = progress.window.lowest <= floor
     is_floored &= state.point.scaled_residual <= _ABOVE_FLOOR * seen.noise
     return is_floored & (seen.relative_travel <= targets_for(state.x).wander)
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxadareg._jax.scalars import packed_while
 from jaxadareg._jax.tree import PyTree, where
 
 T = TypeVar("T")
@@ -58,7 +59,7 @@ def unrolled_while(
         def several(now: T) -> T:
             return lax.scan(masked, now, length=length)[0]
 
-        return lax.while_loop(is_due, step if length == 1 else several, value)
+        return packed_while(is_due, step if length == 1 else several, value)
 
     if unroll is not None:
         return loop(unroll, step, value)

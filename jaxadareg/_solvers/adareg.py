@@ -229,7 +229,7 @@ def _handover(state: AdaRegState) -> Array:
 
 def _propose_check(setup: Setup, job: Job) -> Proposal:
     L = jnp.maximum(job.state.lipschitz, job.state.round.lipschitz)
-    return phases.gradient_step(setup, job.work.held, L)
+    return phases.gradient_step(job, L)
 
 
 def _digest_check(setup: Setup, job: Job, trial: Trial) -> Job:
@@ -239,8 +239,7 @@ def _digest_check(setup: Setup, job: Job, trial: Trial) -> Job:
     reached the goal, a printed round starts from there.
     """
     solver, state, point = setup.solver, job.state, trial.point
-    move = tree.sub(point.x, state.round.anchor)
-    rise = point.value - state.anchor_value + tree.dot(trial.subgrad, move)
+    rise = point.value - state.anchor_value + trial.in_units_of_f(trial.subgrad_from_anchor)
     is_lower = point.is_finite & (rise <= trial.value_noise(job.work.held))
     anchored = replace(state, round=state.round._replace(anchor=point.x), anchor_value=point.value)
     state = tree.where(is_lower, anchored, state)

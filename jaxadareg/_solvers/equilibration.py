@@ -28,44 +28,42 @@ _NORMAL_SPREAD = 3.56
 _RETREAT = 0.01
 
 
-def _draft(job: Job) -> PyTree:
-    """D so far. `work.draft` is relative to L, which is where the measurement starts."""
-    return tree.scale(lax.rsqrt(job.state.lipschitz), job.work.draft)
-
-
-def _length(job: Job) -> Array:
-    """The length of (x, ∇f) where D·H·D is the Hessian."""
-    held, draft = job.work.held, _draft(job)
-    squares = tree.squares((divided(held.x, draft), tree.times(draft, held.grad)))
-    return jnp.sqrt(tree.total(tree.sums(*squares)))
-
-
 def _stride(job: Job) -> Array:
-    """Long enough to stand clear of rounding, and short enough for H to be constant."""
-    x = job.work.held.x
-    share = tree.epsilon(x) ** (1 / 3) / math.sqrt(tree.size(x))
-    return share * _length(job) * jnp.where(job.work.failed > 0, job.work.failed, 1)
+    """Long enough to stand clear of rounding, and short enough for H to be constant.
+
+    `work.draft` is D·√L, and `work.factor` the largest entry of (x, ∇f/L) in its scales.
+    """
+    work, x = job.work, job.work.held.x
+    largest = jnp.where(work.factor > 0, work.factor, work.held.size / math.sqrt(tree.size(x)))
+    return tree.epsilon(x) ** (1 / 3) * largest * jnp.where(work.failed > 0, work.failed, 1)
 
 
 def _propose(setup: Setup, job: Job) -> Proposal:
     x, L = job.work.held.x, job.state.lipschitz
-    direction = tree.times(_draft(job), tree.noise_like(x, job.work.count))
-    source = tree.add_scaled(x, _stride(job), direction)
+    direction = tree.times(job.work.draft, tree.noise_like(x, job.work.count))
+    origin = tree.add_scaled(x, _stride(job), direction)
     # A vanishing step projects onto the domain of Ψ, where f is more likely to be finite.
-    return Proposal(source, in_range(jnp.zeros_like(L)), L, skips_prox=job.work.failed == 0)
+    return Proposal(origin, in_range(L * jnp.inf), L, skips_prox=job.work.failed == 0)
 
 
 def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
-    work, is_finite = job.work, trial.point.is_finite
-    change = tree.times(_draft(job), tree.sub(trial.point.grad, work.held.grad))
+    work, is_finite, L = job.work, trial.point.is_finite, trial.lipschitz
+    change = tree.times(work.draft, tree.scale(1 / L, tree.sub(trial.point.grad, work.held.grad)))
     responses = tree.moduli(tree.scale(1 / _stride(job), change))
-    belief = jnp.asarray(_BELIEF, trial.unit.dtype).at[work.count - 1].get(mode="clip")
+    belief = jnp.asarray(_BELIEF, L.dtype).at[work.count - 1].get(mode="clip")
     draft = tree.times(_corrections(responses, belief, is_finite), work.draft)
+
+    ratios = divided(draft, job.state.scales)
+    inverses = (jax.tree.map(jnp.reciprocal, vector) for vector in (ratios, draft))
+    sizes = divided(work.held.x, draft), tree.times(draft, tree.scale(1 / L, work.held.grad))
+    *spread, x_size, step_size = tree.maxima(ratios, *inverses, *tree.moduli(sizes))
     retreat = _RETREAT * jnp.where(work.failed > 0, work.failed, 1)
-    job = job.going_on(draft=draft, failed=jnp.where(is_finite, work.failed, retreat))
-    return tree.where(
-        work.count == PROBES, _adopted(setup, job, _length(job._replace(work=work))), job
+    job = job.going_on(
+        draft=draft,
+        factor=jnp.maximum(x_size, step_size),
+        failed=jnp.where(is_finite, work.failed, retreat),
     )
+    return tree.where(work.count == PROBES, _adopted(setup, job, *spread), job)
 
 
 def _corrections(responses: PyTree, belief: Array, is_finite: Array) -> PyTree:
@@ -88,12 +86,12 @@ def _corrections(responses: PyTree, belief: Array, is_finite: Array) -> PyTree:
     return jax.tree.map(correction, is_seen, squares)
 
 
-def _adopted(setup: Setup, job: Job, length: Array) -> Job:
-    """The state with the new scales, if they differ from the old by more than chance would."""
+def _adopted(setup: Setup, job: Job, most: Array, over_least: Array, stiffest: Array) -> Job:
+    """The state with the new scales, if they differ from the old by more than chance would.
+
+    The ratios of new to old lie between 1/`over_least` and `most`. 1/`stiffest` is the least new.
+    """
     state, draft = job.state, job.work.draft
-    ratios = divided(draft, state.scales)
-    inverses = (jax.tree.map(jnp.reciprocal, vector) for vector in (ratios, draft))
-    most, over_least, stiffest = tree.maxima(ratios, *inverses)
     has_changed = most * over_least > 3 * tree.size(draft) ** 0.25
 
     def scale(leaf: Array) -> Array:
@@ -104,7 +102,7 @@ def _adopted(setup: Setup, job: Job, length: Array) -> Job:
     state = replace(state, curvature=in_range(state.lipschitz * level))
     point = state.point._replace(scaled_residual=jnp.full_like(level, jnp.inf))
     rescaled = replace(state, point=point, scales=jax.tree.map(scale, draft))
-    rescaled = setup.solver.rescaled(setup, rescaled, length * lax.rsqrt(state.curvature))
+    rescaled = setup.solver.rescaled(setup, rescaled, job.work.factor / stiffest)
     return job.going_on(tree.where(has_changed, rescaled, state), phase=phases.READY)
 
 

@@ -11,12 +11,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.objective import Objective
 from jaxadareg._core.point import Evaluation, Point, certify, slope_squares, stationarity
 from jaxadareg._jax import tree
+from jaxadareg._jax.scalars import packed_while
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.state import Limits, WarmStart
 
@@ -60,11 +61,15 @@ class Job(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """The point x_k + share·(prox(source, step) − x_k), with x_k the round's."""
+    """The point x_k + share·(prox(u, t) − x_k), with x_k the round's and t = 1/`stiffness`.
 
-    source: PyTree
-    step: Array
-    lipschitz: Array
+    u is `origin`, less t·∇f at the held point if it `descends`.
+    """
+
+    origin: PyTree
+    stiffness: Array
+    lipschitz: Array  # which the trial is measured with
+    descends: Any = False
     skips_prox: Any = False
     share: Any = 1.0
 
@@ -73,15 +78,17 @@ class Trial(NamedTuple):
     """An evaluated proposal beside the held point. Inner products are divided by unit²."""
 
     point: Point
-    subgrad: PyTree
     lipschitz: Array
     unit: Array
     largest: tuple[Array, Array]  # entries of x, and of ∇f/L
     ss: Array  # s is the move from the held point
     sy: Array  # y is the change in ∇f/L
     yy: Array
+    s_norm: Array
+    y_norm: Array
     slope_s: Array  # ⟨∇f/L at the held point, s⟩
     subgrad_s: Array  # ⟨ξ/L, s⟩
+    subgrad_from_anchor: Array  # ⟨ξ/L, x − x_0⟩, with x_0 the round's
     held_size: Array
     mapping_norm: Array  # ‖g_L‖ at the held point, if the trial is its T_L
     euclidean_mapping_norm: Array
@@ -102,10 +109,9 @@ class Phase(NamedTuple):
     digest: Callable[[Setup, Job, Trial], Job]
 
 
-def gradient_step(setup: Setup, point: Point, lipschitz: Array) -> Proposal:
-    """T_L(x)."""
-    source = tree.sub(point.x, setup.metric.step(1 / lipschitz, point.grad))
-    return Proposal(source, 1 / lipschitz, lipschitz)
+def gradient_step(job: Job, lipschitz: Array) -> Proposal:
+    """T_L of the held point."""
+    return Proposal(job.work.held.x, lipschitz, lipschitz, descends=True)
 
 
 def run_phases(setup: Setup, phases: Sequence[Phase], state: Any, first: Array) -> Job:
@@ -127,7 +133,7 @@ def run_phases(setup: Setup, phases: Sequence[Phase], state: Any, first: Array) 
         job = job.going_on(state, count=job.work.count + 1)
         return _merged(job, active, [phase.digest(setup, job, trial) for phase in phases])
 
-    return lax.while_loop(is_due, advance, Job(state, work))
+    return packed_while(is_due, advance, Job(state, work))
 
 
 def _merged(default: PyTree, active: Sequence[Array], options: Sequence[PyTree]) -> PyTree:
@@ -143,17 +149,21 @@ def _merged(default: PyTree, active: Sequence[Array], options: Sequence[PyTree])
 
 
 def _evaluate(setup: Setup, job: Job, proposal: Proposal) -> Trial:
-    source, step, lipschitz, skips_prox, share = proposal
+    origin, stiffness, lipschitz, descends, skips_prox, share = proposal
+    step = 1 / stiffness
+    source = tree.where(
+        descends, tree.sub(origin, setup.metric.step(step, job.work.held.grad)), origin
+    )
     output = setup.objective.term.prox(source, step, setup.metric.weights)
     x = tree.where(skips_prox, source, output)
     x_k = job.state.round.x
     x = tree.where(share == 1, x, tree.add_scaled(x_k, share, tree.sub(x, x_k)))
-    subgrad = setup.metric.slope(step, tree.sub(source, x))
+    subgrad = setup.metric.slope(stiffness, tree.sub(source, x))
     reached = Evaluation(x, *setup.objective.value_and_grad(x), subgrad)
-    return _compare(setup.metric, job.work.held, reached, lipschitz)
+    return _compare(setup.metric, job.work.held, job.state.round.anchor, reached, lipschitz)
 
 
-def _compare(metric: Metric, held: Point, reached: Evaluation, L: Array) -> Trial:
+def _compare(metric: Metric, held: Point, anchor: PyTree, reached: Evaluation, L: Array) -> Trial:
     before, after, pull = (
         metric.step(1 / L, g) for g in (held.grad, reached.grad, reached.subgrad)
     )
@@ -162,13 +172,17 @@ def _compare(metric: Metric, held: Point, reached: Evaluation, L: Array) -> Tria
     largest = tree.maxima(*(tree.moduli(metric.from_x(vector)) for vector in vectors))
     unit = tree.as_unit(jnp.maximum(jnp.maximum(*largest[:2]), jnp.maximum(*largest[2:])))
 
-    pairs = (s, s), (s, y), (y, y), (before, s), (pull, s), (held.x, held.x), (before, before)
-    *products, x_squares, step_squares = metric.products(unit, *pairs)
+    pairs = (s, s), (s, y), (y, y), (before, s), (pull, s), (pull, tree.sub(reached.x, anchor))
+    *products, x_squares, step_squares = metric.products(
+        unit, *pairs, (held.x, held.x), (before, before)
+    )
     mapping, gap = (stationarity(g, reached.subgrad) for g in (held.grad, reached.grad))
     slopes = (mapping, metric.units), (mapping, None), (gap, metric.units)
     squares = (slope_squares(slope, factors, L, unit) for slope, factors in slopes)
-    point, sums = certify(
+    point, sums, roots = certify(
         reached, metric, L, unit, *products, tree.add(x_squares, step_squares), *squares
     )
-    norms = (L * unit * jnp.sqrt(square) for square in sums[-3:])
-    return Trial(point, reached.subgrad, L, unit, (largest[0], largest[1]), *sums[:-3], *norms)
+    norms = (L * unit * root for root in roots[-3:])
+    return Trial(
+        point, L, unit, (largest[0], largest[1]), *sums[:3], roots[0], roots[2], *sums[3:-3], *norms
+    )

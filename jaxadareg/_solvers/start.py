@@ -1,5 +1,6 @@
 """What a solver needs before its first step: f at the start, and a first Lipschitz estimate."""
 
+import math
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ from jax import Array
 
 from jaxadareg._core.point import in_range
 from jaxadareg._jax import tree
+from jaxadareg._jax.scalars import roots
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.paper.pg_iter import fits, not_below_least
 from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
@@ -22,7 +24,7 @@ _CLOSE, _CLOSE_IF_WARM = 4, 1000
 def _propose_start(setup: Setup, job: Job) -> Proposal:
     """x0, and then its projection onto the domain of Ψ, by a vanishing step."""
     one = jnp.ones_like(job.work.lipschitz)
-    return Proposal(job.work.held.x, in_range(0 * one), one, skips_prox=job.work.count == 0)
+    return Proposal(job.work.held.x, in_range(jnp.inf * one), one, skips_prox=job.work.count == 0)
 
 
 def _digest_start(setup: Setup, job: Job, trial: Trial) -> Job:
@@ -48,12 +50,14 @@ def _guess(start: Trial) -> Array:
     """An L with the right units, from whichever of x and f is not zero."""
     length, slope = start.largest
     norm = start.point.size  # of the gradient, where x is 0
-    guess = jnp.where(length > 0, slope / length, norm * (norm / jnp.abs(start.point.value)))
+    guess = jnp.where(length > 0, slope, norm) / jnp.where(
+        length > 0, length, jnp.abs(start.point.value) / norm
+    )
     return jnp.where(jnp.isfinite(guess) & (guess > 0), guess, jnp.where(norm > 0, norm, 1))
 
 
 def propose_search(setup: Setup, job: Job) -> Proposal:
-    return phases.gradient_step(setup, job.work.held, job.work.lipschitz)
+    return phases.gradient_step(job, job.work.lipschitz)
 
 
 def _digest_secant(setup: Setup, job: Job, trial: Trial) -> Job:
@@ -63,7 +67,7 @@ def _digest_secant(setup: Setup, job: Job, trial: Trial) -> Job:
     """
     work, L = job.work, trial.lipschitz
     # Two compiled copies of ∇f can round differently at one point.
-    secant = jnp.where(trial.ss > 0, L * jnp.sqrt(trial.yy / trial.ss), 0)
+    secant = jnp.where(trial.ss > 0, L * (trial.y_norm / trial.s_norm), 0)
     secant = jnp.where((trial.ss == 0) & (trial.yy > 0.01), jnp.inf, secant)
     passes = trial.point.is_finite & ~(secant > L) & fits(work.held, trial)
     closeness = _CLOSE
@@ -98,7 +102,7 @@ def _next_try(
     L, factor, lead = job.work.lipschitz, jnp.maximum(job.work.factor, _CLOSE), 1.25 * secant
     blind = jnp.where(passes, L / factor, L * factor)
     is_bracketed = jnp.isfinite(passed) & (failed > 0)
-    blind = jnp.where(is_bracketed, jnp.sqrt(failed) * jnp.sqrt(passed), blind)
+    blind = jnp.where(is_bracketed, math.prod(roots(failed, passed)), blind)
     is_useful = (lead > 1.2 * failed) & (lead < passed / 2) & (job.work.count <= _SECANT_PROBES)
     grown = jnp.minimum(factor * factor, 1e16)
     return jnp.where(is_useful, lead, blind), jnp.where(is_useful, factor, grown)

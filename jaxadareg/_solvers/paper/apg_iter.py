@@ -5,6 +5,7 @@ departs from print only in that each test allows for rounding, a trial fails whe
 and the search gives up after `MAX_TRIALS` or when the budget ends.
 """
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._core.point import Point, in_range, stationarity
-from jaxadareg._jax import tree
+from jaxadareg._jax import scalars, tree
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.paper.pg_iter import MAX_TRIALS, fits, next_lipschitz
 from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
@@ -39,22 +40,24 @@ def _gain(state: Any) -> Array:
     """Line 5, times σ."""
     weight = state.round.weight
     c = 2 * (state.sigma / state.round.lipschitz) * (1 + weight)
-    return jnp.sqrt(c) * (jnp.sqrt(c) + jnp.sqrt(c + 4 * weight)) / 2
+    return (c + math.prod(scalars.roots(c, c + 4 * weight))) / 2
 
 
 def _propose(setup: Setup, job: Job) -> Proposal:
     state, held, stage = job.state, job.work.held, job.work.count % _STAGES
     anchor, _, shift, weight, L = state.round
-    # Lines 1 and 6: v by Remark 3.2, and y between x_k and v.
     is_first, gain = weight == 0, _gain(state)
-    source = tree.where(is_first, anchor, tree.sub(anchor, shift))
-    step = jnp.where(is_first, 1 / L, weight / (1 + weight) / state.sigma)
-    y = Proposal(source, step, L, is_first, jnp.where(is_first, 1, gain / (weight + gain)))
-    # Lines 7 and 8: T^σ_{L+σ} of y and of z, and T_L(z).
     sigma = jnp.where(stage == _PLAIN, 0, state.sigma)
-    plain = phases.gradient_step(setup, held, L + sigma)
-    source = tree.add_scaled(plain.source, sigma / (L + sigma), tree.sub(anchor, held.x))
-    return tree.where(stage == _Y, y, Proposal(source, plain.step, L))
+    fractions = (state.sigma * (1 + weight), weight), (gain, weight + gain), (sigma, L + sigma)
+    stiffness, share, pull = scalars.quotients(*fractions)
+    # Lines 1 and 6: v by Remark 3.2, and y between x_k and v.
+    origin = tree.where(is_first, anchor, tree.sub(anchor, shift))
+    y = Proposal(
+        origin, jnp.where(is_first, L, stiffness), L, False, is_first, jnp.where(is_first, 1, share)
+    )
+    # Lines 7 and 8: T^σ_{L+σ} of y and of z, and T_L(z).
+    origin = tree.add_scaled(held.x, pull, tree.sub(anchor, held.x))
+    return tree.where(stage == _Y, y, Proposal(origin, L + sigma, L, descends=True))
 
 
 def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
@@ -93,8 +96,8 @@ def _passes(setup: Setup, stage: Array, held: Point, trial: Trial) -> Array:
 
 def _is_cocoercive(trial: Trial) -> Array:
     """The first test, ⟨Δg, Δx⟩ ≥ ‖Δg‖²/L, as ‖Δg/L − Δx/2‖ ≤ ‖Δx/2‖ plus rounding."""
-    length = jnp.sqrt(trial.ss)
-    rounding = 2 * tree.epsilon(length) * (length + trial.point.size / trial.unit)
+    length = trial.s_norm
+    rounding = 2 * tree.epsilon(length) * (length + trial.point.size * (1 / trial.unit))
     return trial.yy - trial.sy <= rounding * (length + rounding)
 
 
@@ -110,7 +113,7 @@ def _descends(setup: Setup, z: Point, trial: Trial) -> Array:
 
 def _mapping_norm(setup: Setup, z: Point, lipschitz: Array) -> Array:
     """‖g_L(z)‖ with no evaluation, in the Euclidean norm."""
-    source = phases.gradient_step(setup, z, lipschitz).source
+    source = tree.add_scaled(z.x, -1 / lipschitz, z.grad)
     x = setup.objective.term.prox(source, 1 / lipschitz, None)
     return tree.norm(stationarity(z.grad, tree.scale(lipschitz, tree.sub(source, x))))
 

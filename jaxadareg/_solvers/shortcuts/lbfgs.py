@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxadareg._jax import tree
+from jaxadareg._jax import scalars, tree
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 
@@ -78,18 +78,21 @@ def update(
     pairs = (s, y), (y, tree.times(diagonal, y)), (s, tree.times(stiffness, s))
     sy, yy, ss = tree.sums(*(tree.products(*pair) for pair in pairs))
     eps = tree.epsilon(s)
-    is_usable &= (sy > eps * jnp.sqrt(yy) * jnp.sqrt(ss)) & (yy > 0)
-    s, y = tree.where(is_usable, tree.scale(lax.rsqrt(sy), (s, y)), tree.zeros_like((s, y)))
+    root_sy, root_yy, root_ss, root_L = scalars.roots(*map(jnp.abs, (sy, yy, ss, lipschitz)))
+    is_usable &= (sy > eps * root_yy * root_ss) & (yy > 0)
+    fractions = (1, root_sy), (1, root_L), (sy, ss), (yy, sy)
+    shrink, over_root_L, along_s, along_y = scalars.quotients(*fractions)
+    s, y = tree.where(is_usable, tree.scale(shrink, (s, y)), tree.zeros_like((s, y)))
 
     def learn(old: Array, s_squared: Array, y_squared: Array) -> Array:
-        kept = jnp.maximum(1 - old * s_squared * (sy / ss), 0) * old * (yy / sy)
-        new = jnp.maximum(kept + y_squared, 1e-3 * old * (yy / sy))
+        kept = jnp.maximum(1 - old * s_squared * along_s, 0) * old * along_y
+        new = jnp.maximum(kept + y_squared, 1e-3 * old * along_y)
         # Entries that the prox holds still are never measured, and must not drift out of range.
         return 1 / (lipschitz * jnp.clip(jnp.where(is_usable, new, old), eps * eps, 1e7))
 
     diagonal = jax.tree.map(learn, stiffness, tree.products(s, s), tree.products(y, y))
 
-    s, y = tree.scale(lax.rsqrt(lipschitz), s), tree.scale(jnp.sqrt(lipschitz), y)
+    s, y = tree.scale(over_root_L, s), tree.scale(root_L, y)
     oldest = hessian.count % len(hessian.inverse)
     moves, changes = jax.tree.map(
         lambda ring, new: lax.dynamic_update_index_in_dim(ring, new, oldest, 0),

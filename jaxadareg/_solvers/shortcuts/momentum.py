@@ -29,13 +29,15 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory) -> Move:
     metric, push, unit = setup.metric, memory.to_base(), tree.as_unit(point.size)
     y, grad_y = tree.add(point.x, push.x), tree.add(point.grad, push.grad)
     source = tree.sub(y, metric.step(1 / L, grad_y))
-    reached = evaluate_prox(setup.objective, metric, source, 1 / L)
+    reached = evaluate_prox(setup.objective, metric, source, 1 / L, L)
 
     travel, change = tree.sub(reached.x, point.x), tree.sub(reached.grad, point.grad)
     s, bend = tree.sub(travel, push.x), metric.step(1 / L, tree.sub(change, push.grad))
     terms = metric.products(unit, (s, s), (s, bend), (bend, bend), (s, travel))
-    trial, (ss, sy, yy, agreement) = certify(reached, metric, L, unit, *terms)
-    ratio = secant_ratio(ss, sy, yy)
+    trial, (_, sy, yy, agreement), (s_norm, _, y_norm, _) = certify(
+        reached, metric, L, unit, *terms
+    )
+    ratio = secant_ratio(sy, yy, s_norm, y_norm)
     is_accepted = trial.is_finite & (ratio <= OVERSHOOT)
     is_accepted |= setup.limits.are_met(trial.residual, trial.scaled_residual)
 

@@ -11,11 +11,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.point import Point, certify, evaluate_prox, value_noise
-from jaxadareg._jax import tree
+from jaxadareg._jax import scalars, tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.shortcuts import lbfgs, momentum
@@ -50,7 +50,7 @@ class _Base(NamedTuple):
 
 class _Direction(NamedTuple):
     source: PyTree
-    step: Array
+    reach: Array  # the prox's step, as a multiple of 1/L
     rr: Array  # the square of the mapping
     is_plain: Array
     is_blind: Array  # whether the memory had nothing to add
@@ -75,7 +75,9 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     hessian = lbfgs.ready(memory.hessian, _prior(metric, point.x, is_scaled), L)
     base = _base(setup, point, L, memory.to_base())
     direction = _direction(setup, base, hessian, memory, L, unit)
-    reached = evaluate_prox(setup.objective, metric, direction.source, direction.step)
+    reached = evaluate_prox(
+        setup.objective, metric, direction.source, direction.reach * (1 / L), L / direction.reach
+    )
 
     travel = tree.sub(Offset(*reached[:3]), Offset(*point[:3]))
     shift = tree.sub(travel, base.offset)
@@ -83,9 +85,10 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     kink = tree.sub(metric.step(1 / L, reached.subgrad), base.pull)
     with_s = [(vector, s) for vector in (s, y, base.mapping, base.slope, kink, travel.x)]
     terms = metric.products(unit, *with_s, (y, y), (kink, base.mapping))
-    trial, sums = certify(reached, metric, L, unit, *terms)
-    energy = L * unit * unit
-    line = _line(trial, base, direction, shift.value / energy, value_noise(point, L) / energy, sums)
+    trial, sums, roots = certify(reached, metric, L, unit, *terms)
+    energy, ratio = L * unit * unit, secant_ratio(sums[1], sums[-2], roots[0], roots[-2])
+    rise, noise = scalars.quotients((shift.value, energy), (value_noise(point, L), energy))
+    line = _line(trial, base, direction, rise, noise, ratio, sums)
 
     has_given_up = memory.setbacks >= _MAX_SETBACKS
     is_accepted = line.descends | setup.limits.are_met(trial.residual, trial.scaled_residual)
@@ -137,35 +140,39 @@ def _direction(
     free_r = base.free(r)
     newton = base.free(metric.to_x(lbfgs.apply(hessian, tree.scale(L, metric.from_x(free_r)))))
     squares = ((v, v) for v in (r, tree.sub(free_r, newton), base.pull, newton))
-    rr, correction_squared, pull_squared, newton_squared = tree.sums(
-        *metric.products(unit, *squares)
-    )
-    is_blind = ~(jnp.isfinite(correction_squared) & (correction_squared > 0))
+    rr, *sums = tree.sums(*metric.products(unit, *squares))
+    correction_norm, pull_norm, newton_norm = scalars.roots(*sums)
+    is_blind = ~(jnp.isfinite(correction_norm) & (correction_norm > 0))
     is_blind |= memory.setbacks >= _MAX_SETBACKS
 
     # A step that fails because it drowns in rounding is made longer. It will not be accepted, but
     # it measures the curvature, and so finds flat directions that the noise would hide.
-    is_stretched = ~is_blind & (memory.setbacks % _STRETCH_CYCLE != 0) & (newton_squared > 0)
-    is_stretched &= newton_squared < (_DROWNED * eps) ** 2
-    stretch = jnp.where(is_stretched, _STRETCHED * eps * lax.rsqrt(newton_squared), 1)
+    is_stretched = ~is_blind & (memory.setbacks % _STRETCH_CYCLE != 0) & (newton_norm > 0)
+    is_stretched &= newton_norm < _DROWNED * eps
     trust = jnp.where(is_stretched, 1, memory.trust)
-    length = jnp.where(is_stretched, _STRETCHED * eps, trust * jnp.sqrt(correction_squared))
+    length = jnp.where(is_stretched, _STRETCHED * eps, trust * correction_norm)
     is_plain = (trust == 0) | is_blind
 
     # prox(plain + T·ξ, T) is `plain` for any T. With T·ξ longer than the correction, an entry
     # that would cross a kink of Ψ stops on it.
-    reach = 3 * length * lax.rsqrt(pull_squared)
+    reach, stretch = scalars.quotients((3 * length, pull_norm), (length, newton_norm))
     reach = jnp.where(is_plain | ~jnp.isfinite(reach), 1, jnp.maximum(reach, 1))
-    correction = tree.add_scaled(free_r, -stretch, newton)
+    correction = tree.add_scaled(free_r, -jnp.where(is_stretched, stretch, 1), newton)
     source = tree.add_scaled(tree.add_scaled(base.plain, reach, base.pull), trust, correction)
     source = tree.where(is_plain, base.source, source)
-    return _Direction(source, reach / L, rr, is_plain, is_blind, is_stretched)
+    return _Direction(source, reach, rr, is_plain, is_blind, is_stretched)
 
 
 def _line(
-    trial: Point, base: _Base, direction: _Direction, rise: Array, noise: Array, sums: PyTree
+    trial: Point,
+    base: _Base,
+    direction: _Direction,
+    rise: Array,
+    noise: Array,
+    ratio: Array,
+    sums: PyTree,
 ) -> _Line:
-    ss, sy, rs, slope_s, kink_s, agreement, yy, kink_r = sums
+    ss, sy, rs, slope_s, kink_s, agreement, _, kink_r = sums
     is_rounding = direction.is_stretched & (kink_s**2 < ss * (2 * tree.epsilon(ss)) ** 2)
     kink_s = jnp.where(is_rounding, 0, kink_s)
     # How far f rose above its tangent: ⟨s, y⟩/2, unless its values tell otherwise.
@@ -174,7 +181,6 @@ def _line(
     surprise = jnp.abs(bregman_gap - sy / 2)
     # φ(trial) less the forward-backward envelope at the base, less 0.45·L‖r‖².
     excess = rs + bregman_gap + (kink_s + kink_r) / 2 + 0.05 * direction.rr
-    ratio = secant_ratio(ss, sy, yy)
     is_quadratic = (surprise <= 0.1 * sy) & (jnp.abs(kink_s) < -0.1 * rs)
     return _Line(
         curvature=sy,

@@ -55,11 +55,11 @@ def forgetting(memory: Memory) -> Memory:
     return memory._replace(share=jnp.zeros_like(memory.share), hessian=hessian)
 
 
-def secant_ratio(ss: Array, sy: Array, yy: Array) -> Array:
+def secant_ratio(sy: Array, yy: Array, s_norm: Array, y_norm: Array) -> Array:
     """The curvature ‖y‖²/⟨s, y⟩ along a move s that changed ∇f/L by y, as a multiple of L."""
     # Rounding, or a nonconvex f, can make ⟨s, y⟩ vanish where y does not.
-    ratio = jnp.minimum(jnp.where(sy > 0, yy / sy, jnp.inf), 4 * jnp.sqrt(yy / ss))
-    return jnp.where((ss > 0) & (yy > 0), ratio, 0)
+    ratio = yy / jnp.maximum(sy, s_norm * y_norm / 4)
+    return jnp.where((s_norm > 0) & (yy > 0), ratio, 0)
 
 
 def tracked_lipschitz(lipschitz: Array, ratio: Array, is_finite: Array) -> Array:
