@@ -1,45 +1,40 @@
 """AdaReg must converge whatever its shortcut does."""
 
 import dataclasses
+import functools
 
 import jax.numpy as jnp
 import pytest
-from jaxadareg.solvers import bounds
 from numpy.testing import assert_allclose
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg._core.point import certify, prox_at
+from jaxadareg._core.point import certify, evaluate_prox
+from jaxadareg._jax import tree
+from jaxadareg._solvers.paper import bounds
 from jaxadareg._solvers.shortcuts.shortcut import Move
 from tests.common import reference_lasso, regression, solve, status
 
 
-@dataclasses.dataclass(frozen=True)
-class Wanderer:
+def wander(stride, setup, point, lipschitz, memory):
     """Steps by `stride`/L along the gradient, and accepts whatever is finite."""
-
-    stride: float
-
-    def init(self, point, lipschitz):
-        return jnp.zeros(())
-
-    def step(self, problem, point, lipschitz, memory, tolerance):
-        source = tree.add_scaled(point.x, self.stride / lipschitz, point.grad)
-        output = prox_at(problem, source, 1e-9 / lipschitz)
-        trial = certify(problem, output, lipschitz)
-        return Move(trial, output.subgrad, trial.is_finite, lipschitz, memory)
+    source = tree.add_scaled(point.x, stride / lipschitz, point.grad)
+    step = 1e-9 / lipschitz
+    reached = evaluate_prox(setup.objective, setup.metric, source, step, 1 / step)
+    trial, *_ = certify(reached, setup.metric, lipschitz, tree.as_unit(point.size))
+    return Move(trial, trial.is_finite, lipschitz, memory)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Useless(jar.AdaReg):
-    def _shortcuts(self):
-        return {"momentum": Wanderer(0.0)}
+    def shortcuts(self, objective, x):
+        return [functools.partial(wander, 0.0)]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Diverging(jar.AdaReg):
-    def _shortcuts(self):
-        return {"momentum": Wanderer(3.0)}
+    def shortcuts(self, objective, x):
+        return [functools.partial(wander, 3.0)]
 
 
 @pytest.mark.parametrize("kind", [Useless, Diverging])

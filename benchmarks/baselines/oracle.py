@@ -9,7 +9,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxadareg._core.point import Point
-from jaxadareg._core.problem import Problem, apply_prox, penalty
+from jaxadareg._core.problem import Problem, apply_prox, evaluate, penalty
 from jaxadareg._jax.control import record
 
 S = TypeVar("S")
@@ -44,8 +44,9 @@ class Oracle:
 
     def __call__(self, x: Array) -> tuple[Self, Point]:
         """f and ∇f at `x`."""
-        value, _, grad = self.problem._evaluate(x)
-        point = Point(x, value, grad, jnp.full_like(value, jnp.inf), jnp.linalg.norm(x))
+        value, _, grad = evaluate(self.problem.fun, False, x, self.problem.args)
+        unknown = jnp.full_like(value, jnp.inf)
+        point = Point(x, value, grad, unknown, jnp.linalg.norm(x), unknown)
         count, norm = self.count + 1, self.mapping_norm(point, self.yardstick)
         is_hit = (norm <= self.targets) & (count <= self.budget)
         hits = jnp.where(is_hit, jnp.minimum(self.hits, count), self.hits)

@@ -82,11 +82,15 @@ def _first_call(oracle: Oracle, x: Array) -> tuple[Array, Array]:
     return oracle.least_norm, oracle.height(point)
 
 
+def _gradient(problem: jar.Problem, x: Array) -> Array:
+    return jax.grad(problem.fun)(x, *problem.args)
+
+
 @jax.jit
 def _secant(problem: jar.Problem, x: Array) -> Array:
-    grad = problem._evaluate(x)[2]
+    grad = _gradient(problem, x)
     move = -1e-4 * grad / jnp.linalg.norm(grad)
-    return jnp.linalg.norm(problem._evaluate(x + move)[2] - grad) / jnp.linalg.norm(move)
+    return jnp.linalg.norm(_gradient(problem, x + move) - grad) / jnp.linalg.norm(move)
 
 
 def largest_curvature(problem: jar.Problem, x: Array) -> float:
@@ -94,7 +98,7 @@ def largest_curvature(problem: jar.Problem, x: Array) -> float:
 
     @jax.jit
     def times(problem: jar.Problem, v: Array) -> Array:
-        return jax.jvp(lambda u: problem._evaluate(u)[2], (x,), (v.reshape(x.shape),))[1].ravel()
+        return jax.jvp(lambda u: _gradient(problem, u), (x,), (v.reshape(x.shape),))[1].ravel()
 
     hessian = linalg.LinearOperator((x.size,) * 2, lambda v: times(problem, v), dtype=float)
     start = np.random.default_rng(0).normal(size=x.size)

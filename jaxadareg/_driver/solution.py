@@ -2,7 +2,6 @@
 
 import dataclasses
 import enum
-import importlib
 from typing import Any, NamedTuple
 
 import jax
@@ -12,6 +11,7 @@ from jax import Array
 from jaxadareg._driver.history import History
 from jaxadareg._jax.control import record
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers import formats
 
 
 class Status(enum.IntEnum):
@@ -113,10 +113,12 @@ class Solution:
         return "\n".join(f"{count} {code.name}: {_MESSAGES[code]}" for code, count in _tally(codes))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (None,) * len(dataclasses.fields(self)), _formats().pickled(self)
+        return type(self), (None,) * len(dataclasses.fields(self)), formats.pickled(vars(self))
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
-        vars(self).update(_formats().unpickled(stored))
+        fields = formats.unpickled(stored)
+        history = fields["history"] and History(**fields["history"])
+        vars(self).update(fields, history=history, _scales=Scales(**fields["_scales"]))
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or isinstance(
@@ -143,10 +145,7 @@ class Solution:
 
 
 Solution.__module__ = "jaxadareg"  # Pickles must not name a private module.
-
-
-def _formats() -> Any:
-    return importlib.import_module("jaxadareg._formats")  # It imports this module.
+formats.restore_old_modules(Solution)
 
 
 def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:

@@ -16,17 +16,17 @@ from jaxadareg._core.metric import Metric
 from jaxadareg._core.objective import Objective
 from jaxadareg._core.point import in_range
 from jaxadareg._jax import tree
-from jaxadareg._jax.control import NEVER, record
+from jaxadareg._jax.control import NEVER
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import equilibration, phases, start
 from jaxadareg._solvers.base import FastStep
 from jaxadareg._solvers.paper.apg_iter import APG_ITER, Step
 from jaxadareg._solvers.paper.bounds import largest_sigma, round_steps
-from jaxadareg._solvers.paper.radaapg import RAdaAPG, RAdaAPGState, reaches_goal
+from jaxadareg._solvers.paper.radaapg import RAdaAPG, reaches_goal
 from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
 from jaxadareg._solvers.shortcuts import choice, lbfgs, momentum, quasi_newton
-from jaxadareg._solvers.shortcuts.shortcut import Memory, Move, blank_memory, forgetting
-from jaxadareg._solvers.state import Limits, State, WarmStart, blank_fields
+from jaxadareg._solvers.shortcuts.shortcut import Move, blank_memory, forgetting
+from jaxadareg._solvers.state import AdaRegState, Limits, State, WarmStart, blank_fields
 
 # Before each printed round, the shortcut earns this many times Lemma 4.1's bound on that round.
 ALLOWANCE = 16
@@ -38,20 +38,6 @@ _FIRST_MEASURE, _MEASURE_GROWTH, _LAST_MEASURE = 16, 8, 8192
 _TRIAL_STEPS, _HALVING_STEPS = 1000, 100
 
 _CHOICES = {"shortcut": ("auto", "momentum", "quasi-newton"), "metric": ("auto", "none")}
-
-
-@record
-class AdaRegState(RAdaAPGState):
-    anchor_value: Array  # f at the round's anchor
-    deadline: Array  # the step at which the shortcut's credit runs out
-    measure_at: Array  # the step at which to measure the metric
-    handover: Array  # the step at which to judge momentum, or 0 once quasi-Newton has taken over
-    memory: Memory
-
-    @property
-    def x(self) -> PyTree:
-        """The newest iterate."""
-        return self.point.x
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

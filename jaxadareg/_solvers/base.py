@@ -19,6 +19,7 @@ from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, is_traced, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import phases
+from jaxadareg._solvers.formats import restored_state
 from jaxadareg._solvers.phases import Phase, Setup, run_phases
 from jaxadareg._solvers.state import Limits, State, WarmStart
 
@@ -74,9 +75,8 @@ class Solver(abc.ABC):
 
         `problem` and `x0` are those of the saved run. Only the shapes and dtypes of `x0` count.
         """
-        from jaxadareg._formats import restored_state  # It needs every solver.
-
-        return restored_state(self, problem, x0, leaves)
+        x0 = as_parameters(x0)
+        return restored_state(state_layout(self, objective_of(problem, x0), x0), leaves)
 
     @abc.abstractmethod
     def requirements(self) -> Iterator[tuple[Any, str]]:

@@ -1,4 +1,7 @@
-"""What every solver keeps between its steps, and what it is told about a solve."""
+"""What the solvers keep between their steps, and what they are told about a solve.
+
+Users store these states. A change to their fields needs a new version in `formats.py`.
+"""
 
 from typing import Any, NamedTuple
 
@@ -9,6 +12,7 @@ from jaxadareg._core.point import Point
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, record
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers.shortcuts.shortcut import Memory
 
 
 class Round(NamedTuple):
@@ -43,6 +47,33 @@ class State:
     @property
     def residual(self) -> Array:
         return self.point.residual
+
+
+@record
+class AdaAPGState(State):
+    @property
+    def x(self) -> PyTree:
+        """x_{k+1} of the last APGIter."""
+        return self.round.x
+
+
+@record
+class RAdaAPGState(AdaAPGState):
+    goal: Array  # ε⁽ᵗ⁾
+
+
+@record
+class AdaRegState(RAdaAPGState):
+    anchor_value: Array  # f at the round's anchor
+    deadline: Array  # the step at which the shortcut's credit runs out
+    measure_at: Array  # the step at which to measure the metric
+    handover: Array  # the step at which to judge momentum, or 0 once quasi-Newton has taken over
+    memory: Memory
+
+    @property
+    def x(self) -> PyTree:
+        """The newest iterate."""
+        return self.point.x
 
 
 class Limits(NamedTuple):

@@ -94,7 +94,7 @@ class Halving(NamedTuple):
     solution: jax.Array
 
     def init(self, problem, x0):
-        return HalvingState(Point(x0, *[None] * 4), jnp.int32(5))
+        return HalvingState(Point(x0, *[None] * 5), jnp.int32(5))
 
     def step(self, problem, state):
         x = (state.point.x + self.solution) / 2

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
-from jaxadareg.solvers.bounds import Bounds, rate_exponent
 
 import jaxadareg as jar
+from jaxadareg._solvers.paper.bounds import Bounds, rate_exponent
 from tests.theory.known import KNOWN, SETTINGS, solver_for
 from tests.theory.runs import states
 

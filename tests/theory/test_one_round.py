@@ -1,17 +1,14 @@
 """Proposition 3.6 at every iterate of Nesterov's method, and Lemma 4.1 on every round."""
 
-import functools
+import dataclasses
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
-from jax import lax
 from numpy.linalg import norm
 
 import jaxadareg as jar
-from jaxadareg._solvers.paper.apg_iter import apg_iter, evals_per_trial, new_round
+from jaxadareg._solvers.paper.apg_iter import evals_per_trial
 from jaxadareg._solvers.paper.bounds import Bounds, round_steps
 from tests.theory.known import KNOWN, SETTINGS, Known, solver_for
 from tests.theory.runs import states
@@ -34,14 +31,17 @@ class Run(NamedTuple):
     trials: np.ndarray
 
 
-@functools.partial(jax.jit, static_argnames="test_descent")
-def _nesterov(solver, problem, x0, test_descent):
-    def advance(round_, _):
-        step = apg_iter(solver, problem, round_, solver.sigma_init, test_descent=test_descent)
-        return step.round, step
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Nesterov(jar.AdaAPG):
+    """One round that never ends."""
 
-    first = new_round(x0, jnp.asarray(solver.lipschitz_init, x0.dtype))
-    return lax.scan(advance, first, length=STEPS)[1]
+    def stepped(self, setup, state, step):
+        return state
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class DescendingNesterov(Nesterov):
+    tests_descent = True
 
 
 def runs(names):
@@ -53,11 +53,12 @@ def runs(names):
             ("odd", 1.0, False),
         ]:
             known = KNOWN[name]
-            solver = solver_for(known, jar.AdaAPG, settings, sigma, lowest=0.01)
-            steps = _nesterov(solver, known.problem, known.x0, test_descent)
-            steps = jax.tree.map(np.asarray, steps)
+            kind = DescendingNesterov if test_descent else Nesterov
+            solver = solver_for(known, kind, settings, sigma, lowest=0.01)
+            first, steps = states(solver, known.problem, known.x0, STEPS)
             x, A, L = steps.round.x, steps.round.weight / sigma, steps.round.lipschitz
-            trials = steps.num_evals / evals_per_trial(test_descent)
+            evals = np.diff(steps.num_evals, prepend=first.num_evals)
+            trials = evals / evals_per_trial(test_descent)
             yield Run(
                 known, Bounds(solver, known.lipschitz), sigma, x, A, L, steps.lipschitz, trials
             )

@@ -12,7 +12,9 @@ from jax.sharding import PartitionSpec as P
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg._solvers.base import Limits
+from jaxadareg._core.objective import objective_of
+from jaxadareg._solvers.base import setup_of
+from jaxadareg._solvers.state import Limits
 from tests.common import MOMENTUM, reference_lasso
 from tests.transforms.support import lasso_slope, relative_error, squares
 
@@ -112,9 +114,14 @@ def test_a_batch_under_shard_map_exchanges_nothing():
 
 @pytest.mark.parametrize("leg", [0, 1], ids=["momentum", "quasi-newton"])
 def test_the_communication_in_one_step_is_as_the_manual_says(leg):
+    shortcut = ("momentum", "quasi-newton")[leg]
+
     def sizes(specs):
         x0, *data = placed(mesh_of(AxisType.Auto), specs)
-        problem, solver = jar.Problem(squares, prox.L1(5.0), tuple(data)), jar.AdaReg()
+        problem, solver = (
+            jar.Problem(squares, prox.L1(5.0), tuple(data)),
+            jar.AdaReg(shortcut=shortcut),
+        )
 
         def abstract(leaf):
             spec = P(*[None] * (leaf.ndim - 1), *specs[0]) if COLUMNS in leaf.shape else P()
@@ -123,7 +130,9 @@ def test_the_communication_in_one_step_is_as_the_manual_says(leg):
             )
 
         def step(problem, state):
-            return solver._legs(state)[leg].advance(problem, state, Limits())
+            objective = objective_of(problem, state.x)
+            (fast_step,) = solver.fast_steps(objective, state.x)
+            return fast_step.advance(setup_of(solver, objective, state, Limits()), state)
 
         state = jax.tree.map(abstract, jax.eval_shape(solver.init, problem, X0))
         kinds, _, found = zip(*traffic(jax.jit(step).lower(problem, state).compile()), strict=True)
@@ -137,8 +146,6 @@ def test_the_communication_in_one_step_is_as_the_manual_says(leg):
 
 
 def test_arguments_that_only_jit_shards():
-    """Nothing shows the mesh while this is traced, so no kernels may be merged."""
-
     def solve(A, b):
         return jar.minimize(squares, X0, prox.L1(5.0), args=(A, b)).x
 

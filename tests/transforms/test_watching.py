@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 import re
 import sys
 
@@ -14,7 +15,10 @@ from jax import lax
 from matplotlib import pyplot
 
 import jaxadareg as jar
-from jaxadareg import _history, _progress, prox
+from jaxadareg import prox
+from jaxadareg._driver import history as _history
+from jaxadareg._driver import progress_bar as _progress
+from jaxadareg._jax.jaxprs import inner_jaxprs
 from tests.common import COLUMNS, MOMENTUM, reference_lasso, regression
 from tests.transforms.support import equations, squares
 
@@ -101,14 +105,24 @@ def test_unrolling_and_watching_do_not_change_the_answer(max_evals):
         np.testing.assert_allclose(found.x[index], plain.x, atol=1e-12)
 
 
+def products_in(jaxpr):
+    """The matrix products that `jaxpr` runs, counting every trip of a loop of fixed length."""
+    return sum(
+        (eqn.primitive.name == "dot_general")
+        + eqn.params.get("length", 1) * sum(map(products_in, inner_jaxprs(eqn)))
+        for eqn in jaxpr.eqns
+    )
+
+
 def products_in_loops(**options):
-    """The matrix products in the body of each loop that holds no other."""
-    loops = [
-        [eqn.primitive.name for eqn in equations(loop.params["body_jaxpr"])]
+    """The matrix products in one trip of each loop that holds no other of unknown length."""
+    bodies = [
+        loop.params["body_jaxpr"]
         for loop in equations(jax.make_jaxpr(functools.partial(lasso, **options))(1.0))
         if loop.primitive.name == "while"
     ]
-    return [names.count("dot_general") for names in loops if "while" not in names]
+    is_innermost = [all(e.primitive.name != "while" for e in equations(body)) for body in bodies]
+    return list(map(products_in, itertools.compress(bodies, is_innermost)))
 
 
 def test_unrolling_puts_several_steps_in_one_trip():

@@ -12,7 +12,6 @@ from jax import Array
 from jaxadareg._core.objective import Objective
 from jaxadareg._core.point import in_range
 from jaxadareg._jax import tree
-from jaxadareg._jax.control import record
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import equilibration, phases, start
 from jaxadareg._solvers.base import Setting, Solver
@@ -20,15 +19,7 @@ from jaxadareg._solvers.paper.apg_iter import APG_ITER, Step
 from jaxadareg._solvers.paper.bounds import largest_sigma
 from jaxadareg._solvers.paper.pg_iter import pg_iter
 from jaxadareg._solvers.phases import Job, Phase, Setup, Trial
-from jaxadareg._solvers.state import Limits, State, WarmStart, blank_fields
-
-
-@record
-class AdaAPGState(State):
-    @property
-    def x(self) -> PyTree:
-        """x_{k+1} of the last APGIter."""
-        return self.round.x
+from jaxadareg._solvers.state import AdaAPGState, Limits, WarmStart, blank_fields
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -10,21 +10,15 @@ from jax import Array
 
 from jaxadareg._core.objective import Objective
 from jaxadareg._jax import tree
-from jaxadareg._jax.control import record
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import phases, start
 from jaxadareg._solvers.base import Setting
-from jaxadareg._solvers.paper.adaapg import AdaAPGState, AdaptiveRegularization
+from jaxadareg._solvers.paper.adaapg import AdaptiveRegularization
 from jaxadareg._solvers.paper.apg_iter import Step
 from jaxadareg._solvers.paper.bounds import largest_sigma
 from jaxadareg._solvers.paper.pg_iter import next_lipschitz, pg_iter
 from jaxadareg._solvers.phases import Job, Phase, Setup, Trial
-from jaxadareg._solvers.state import WarmStart, blank_fields
-
-
-@record
-class RAdaAPGState(AdaAPGState):
-    goal: Array  # ε⁽ᵗ⁾
+from jaxadareg._solvers.state import RAdaAPGState, WarmStart, blank_fields
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
