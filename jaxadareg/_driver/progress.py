@@ -23,6 +23,7 @@ _PROGRESS = 0.8
 _SETTLED, _EARLY = 16, 64
 # Features in their own units are seldom centred, so they are taken to be this badly conditioned.
 _RAW_FLATNESS = 1e5
+_ELSEWHERE = 100
 
 
 class Best(NamedTuple):
@@ -49,6 +50,7 @@ class Evidence(NamedTuple):
     mark: Array  # the scaled residual at the last progress
     mark_evals: Array
     flatness: Array  # the condition number, at least
+    curvature: Array  # that it was seen beside
     has_gap: Array  # whether a few directions are far steeper than the rest
     still_windows: Array  # the last so many, on the rounding floor
     fall: Array  # of φ since those settled, at most
@@ -85,7 +87,7 @@ def no_progress(x0: PyTree, flatness: Array) -> Progress:
         best=Best(x0, zero, unknown, unknown, zero),
         lowest=unknown,
         window=Window(x0, unknown, none),
-        evidence=Evidence(unknown, none, zero + flatness, zero > 0, none, zero, zero),
+        evidence=Evidence(unknown, none, zero + flatness, zero, zero > 0, none, zero, zero),
         measurements=none,
         first_value=zero,
         first_size=zero,
@@ -109,10 +111,7 @@ def with_point(progress: Progress, state: Any, ran: Array) -> Progress:
         ),
         evidence=evidence._replace(
             mark=jnp.where(is_void, lowest, evidence.mark),
-            mark_evals=jnp.where(is_void, state.num_evals, evidence.mark_evals),
-            flatness=jnp.maximum(
-                evidence.flatness, (is_void & ~is_first).astype(lowest.dtype) * _RAW_FLATNESS
-            ),
+            mark_evals=jnp.where(is_first, state.num_evals, evidence.mark_evals),
             has_gap=evidence.has_gap | (is_void & ~is_first),
             still_windows=jnp.where(is_void, 0, evidence.still_windows),
         ),
@@ -129,10 +128,18 @@ def with_travel(progress: Progress, state: Any, seen: Survey, ran: Array) -> Pro
     has_progressed = (steps >= progress.window.end) & (progress.lowest < _PROGRESS * evidence.mark)
     # Without a gap, k steps of any gradient method reach a condition number of about k² at most.
     shows_gap = (steps <= _EARLY) & (flatness > ((steps + 10) ** 2).astype(flatness.dtype))
+    is_rescaled = (ran == phases.EQUILIBRATE) & jnp.isinf(state.point.scaled_residual)
+    # What was seen where f curved quite differently, as far up an exponential, no longer holds.
+    is_elsewhere = (ran == phases.EQUILIBRATE) & (evidence.curvature > _ELSEWHERE * seen.curvature)
+    flatness = jnp.where(is_elsewhere, 0, jnp.fmax(evidence.flatness, flatness))
+    is_news = has_progressed & (jnp.isfinite(evidence.mark) | (progress.lowest > seen.noise))
     evidence = evidence._replace(
         mark=jnp.where(has_progressed, progress.lowest, evidence.mark),
-        mark_evals=jnp.where(has_progressed, state.num_evals, evidence.mark_evals),
-        flatness=jnp.fmax(evidence.flatness, flatness),
+        mark_evals=jnp.where(is_news, state.num_evals, evidence.mark_evals),
+        flatness=jnp.where(is_rescaled, jnp.maximum(flatness, _RAW_FLATNESS), flatness),
+        curvature=jnp.where(
+            ran == phases.EQUILIBRATE, seen.curvature, jnp.maximum(evidence.curvature, seen.curvature)
+        ),
         has_gap=evidence.has_gap | shows_gap,
         drift=jnp.where(ran == phases.EQUILIBRATE, -seen.travel, evidence.drift),
     )
@@ -144,12 +151,12 @@ def window_fall(progress: Progress, seen: Survey) -> Array:
     return jnp.where(jnp.isfinite(progress.window.lowest), progress.window.lowest * seen.travel, 0)
 
 
-def with_next_window(progress: Progress, state: Any, seen: Survey, is_still: Array) -> Progress:
+def with_next_window(progress: Progress, state: Any, x: PyTree, seen: Survey, is_still: Array) -> Progress:
     evidence, steps = progress.evidence, state.num_steps
     fall = jnp.where(steps > _SETTLED + _WINDOW_STEPS, window_fall(progress, seen), 0)
     end = steps + steps // _WINDOW_SHARE + _WINDOW_STEPS
     return progress._replace(
-        window=Window(state.point.x, progress.lowest, end),
+        window=Window(x, progress.lowest, end),
         evidence=evidence._replace(
             still_windows=jnp.where(is_still, evidence.still_windows + 1, 0),
             fall=evidence.fall + fall,

@@ -37,7 +37,9 @@ _SURPRISE = 1e4
 # Without a small residual, success needs one within this multiple of the tolerance.
 _LOW = 300
 _STILL_WINDOWS = 3
-# A problem is not taken for ill-posed with fewer unknowns than this, or off the floor in fewer steps.
+# An x that moves by this share of itself in a window is not held up by rounding.
+_ON_ITS_WAY = 0.03
+# No problem counts as ill-posed with fewer unknowns than this, or off the floor in fewer steps.
 _ILL_POSED_SIZE, _ILL_POSED_STEPS = 64, 1000
 
 
@@ -122,7 +124,9 @@ def review(
 ) -> Progress:
     """Judge `state`, just after the phase `ran`."""
     progress = with_point(progress, state, ran)
-    seen = survey(state, setup.metric, tree.sub(state.point.x, progress.window.x))
+    # A printed round starts over, which says nothing about how far the solution is.
+    reached = progress.best.x if setup.solver.starts_over else state.point.x
+    seen = survey(state, setup.metric, tree.sub(reached, progress.window.x))
     progress = with_travel(progress, state, seen, ran)
     stall = _stall(rule, setup, state, progress, seen, ran == phases.FAR, far_slope)
     if rule.tolerances.is_default:
@@ -159,7 +163,7 @@ def review(
     moves_on = (state.num_steps >= progress.window.end) & (progress.wanted == phases.READY)
     return tree.where(
         moves_on,
-        with_next_window(progress, state, seen, _is_still(state, progress, seen)),
+        with_next_window(progress, state, reached, seen, _is_still(state, progress, seen)),
         progress,
     )
 
@@ -195,6 +199,7 @@ def _stall(
     has_run_away = has_grown | (eps**2 * point.size > progress.first_size)
     is_unbounded = is_probed & (far_slope <= -0.01 * best.residual)
     is_unbounded |= has_run_away & (point.value <= progress.first_value)
+    is_lost &= seen.relative_travel <= _ON_ITS_WAY
     is_on_floor = is_probed & (is_lost | is_stuck) & (point.size <= 2 * best.size)
     return _Stall(is_found, is_unbounded, is_on_floor)
 

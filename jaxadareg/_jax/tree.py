@@ -172,9 +172,8 @@ def noise_like(x: PyTree, seed: ArrayLike = 0) -> PyTree:
         for factor in (0x85EBCA6B, 0xC2B2AE35):  # MurmurHash3's finaliser
             bits = (bits ^ (bits >> 16)) * np.uint32(factor)
         centred = (bits >> 16).astype(real_dtype(leaf)) / 2**15 - 1
-        return jnp.zeros_like(leaf) + (centred + jnp.where(centred < 0, -0.5, 0.5)).astype(
-            leaf.dtype
-        )
+        noise = jnp.where(centred < 0, centred - 0.5, centred + 0.5)
+        return jnp.zeros_like(leaf) + noise.astype(leaf.dtype)
 
     firsts = itertools.accumulate(map(jnp.size, leaves), initial=1)
     return jax.tree.unflatten(structure, map(of_leaf, leaves, firsts))

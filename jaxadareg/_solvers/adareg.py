@@ -32,7 +32,7 @@ from jaxadareg._solvers.state import AdaRegState, Limits, State, WarmStart, blan
 ALLOWANCE = 16
 # It starts with this many steps in hand. Under vmap, a round for one member holds up the others.
 FIRST_CREDIT = 3000
-# The metric is measured at the first of these steps, and then after each such growth up to the last.
+# The metric is measured at the first of these steps, then after each such growth up to the last.
 _FIRST_MEASURE, _MEASURE_GROWTH, _LAST_MEASURE = 16, 8, 8192
 # Where momentum goes first, it is judged from this step on, and must halve the residual this often.
 _TRIAL_STEPS, _HALVING_STEPS = 1000, 100
@@ -68,6 +68,7 @@ class AdaReg(RAdaAPG):
     metric: str = "auto"
 
     patience = 0.25
+    starts_over = False
     reads_penalty = False
     static_fields = tuple(_CHOICES)
 
@@ -226,7 +227,8 @@ def _digest_check(setup: Setup, job: Job, trial: Trial) -> Job:
     """
     solver, state, point = setup.solver, job.state, trial.point
     rise = point.value - state.anchor_value + trial.in_units_of_f(trial.subgrad_from_anchor)
-    is_lower = point.is_finite & (rise <= trial.value_noise(job.work.held))
+    noise = trial.value_noise(job.work.held)
+    is_lower = point.is_finite & jnp.isfinite(noise) & (rise <= noise)
     anchored = replace(state, round=state.round._replace(anchor=point.x), anchor_value=point.value)
     state = tree.where(is_lower, anchored, state)
 

@@ -40,6 +40,7 @@ class Solver(abc.ABC):
 
     # How long the residual may rest without a stall, as a multiple of the work so far.
     patience: ClassVar[float]
+    starts_over: ClassVar[bool]  # whether it often leaves its best point far behind
     static_fields: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:

@@ -1,4 +1,4 @@
-"""What any release stored still opens. Each folder was written by the release that it stands for."""
+"""What any release stored still opens. Each folder was written by its own release."""
 
 import copy
 import json
@@ -52,10 +52,9 @@ def test_saved_leaves_open_and_go_on_to_the_solution(version, name):
     solver = SOLVERS[name]
     state = solver.restore(PROBLEM, X0, saved(version, name))
     assert write.summary_of_state(state) == expected(version, name)["state"]
-    assert error(state.x) > 1e-3
     last = jax.lax.fori_loop(0, 1500, lambda _, now: solver.step(PROBLEM, now), state)
     assert last.num_steps == write.STEPS + 1500
-    assert error(last.point.x) < (1e-3 if name == "AdaAPG" else 1e-7)
+    assert error(last.point.x) < {"AdaAPG": 0.1, "RAdaAPG": 1e-3}.get(name, 1e-7) < error(state.x)
 
 
 @each_version

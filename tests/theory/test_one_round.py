@@ -58,7 +58,7 @@ def runs(names):
             first, steps = states(solver, known.problem, known.x0, STEPS)
             x, A, L = steps.round.x, steps.round.weight / sigma, steps.round.lipschitz
             evals = np.diff(steps.num_evals, prepend=first.num_evals)
-            trials = evals / evals_per_trial(test_descent)
+            trials = evals // evals_per_trial(test_descent)  # An exact solution takes one more.
             yield Run(
                 known, Bounds(solver, known.lipschitz), sigma, x, A, L, steps.lipschitz, trials
             )

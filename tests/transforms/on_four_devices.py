@@ -14,6 +14,7 @@ import jaxadareg as jar
 from jaxadareg import prox
 from jaxadareg._core.objective import objective_of
 from jaxadareg._solvers.base import setup_of
+from jaxadareg._solvers.shortcuts import lbfgs
 from jaxadareg._solvers.state import Limits
 from tests.common import MOMENTUM, reference_lasso
 from tests.transforms.support import lasso_slope, relative_error, squares
@@ -142,7 +143,8 @@ def test_the_communication_in_one_step_is_as_the_manual_says(leg):
     assert sizes(BY_ROWS) == [1, COLUMNS]
     *scalars, product = sizes(BY_COLUMNS)
     assert product == ROWS
-    assert sum(scalars) <= (10, 50)[leg]
+    extra_pairs = len(lbfgs.empty(X0).inverse) - 8  # A small x keeps more.
+    assert sum(scalars) <= (10, 50 + 3 * extra_pairs)[leg]
 
 
 def test_arguments_that_only_jit_shards():

@@ -35,6 +35,7 @@ class AdaptiveRegularization(Solver):
     sigma_init: Setting | None = None
 
     patience = 3.0
+    starts_over = True
     tests_descent: ClassVar[bool]  # whether APGIter has its third test
     reads_penalty: ClassVar[bool] = True  # whether that test may use the values of Ψ
 

@@ -83,8 +83,10 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     shift = tree.sub(travel, base.offset)
     s, y = shift.x, metric.step(1 / L, shift.grad)
     kink = tree.sub(metric.step(1 / L, reached.subgrad), base.pull)
+    free_s = base.free(s)
     with_s = [(vector, s) for vector in (s, y, base.mapping, base.slope, kink, travel.x)]
-    terms = metric.products(unit, *with_s, (y, y), (kink, base.mapping))
+    stiffening = tree.sub(s, free_s), tree.sub(s, y)
+    terms = metric.products(unit, *with_s, stiffening, (y, y), (kink, base.mapping))
     trial, sums, roots = certify(reached, metric, L, unit, *terms)
     energy, ratio = L * unit * unit, secant_ratio(sums[1], sums[-2], roots[0], roots[-2])
     rise, noise = scalars.quotients((shift.value, energy), (value_noise(point, L), energy))
@@ -95,7 +97,7 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     is_accepted |= has_given_up & trial.is_finite & (line.ratio <= momentum.OVERSHOOT)
     is_usable = trial.is_finite & ~line.is_misled & (line.descends | (line.ratio <= 1e3))
     # The pair holds the change in ξ too, so that the next steps shun a kink that stopped this one.
-    pair = metric.from_x(base.free(s)), metric.from_x(base.free(tree.add(y, kink)))
+    pair = metric.from_x(free_s), metric.from_x(base.free(tree.add(y, kink)))
     memory = _next_base(memory, base.offset, shift, line, energy, is_accepted, direction.is_plain)
     memory = _update_trust(memory, line.descends | line.has_minimum, direction)
     memory = memory._replace(hessian=lbfgs.update(hessian, *pair, L, unit, is_usable))
@@ -172,7 +174,7 @@ def _line(
     ratio: Array,
     sums: PyTree,
 ) -> _Line:
-    ss, sy, rs, slope_s, kink_s, agreement, _, kink_r = sums
+    ss, sy, rs, slope_s, kink_s, agreement, stiffening, _, kink_r = sums
     is_rounding = direction.is_stretched & (kink_s**2 < ss * (2 * tree.epsilon(ss)) ** 2)
     kink_s = jnp.where(is_rounding, 0, kink_s)
     # How far f rose above its tangent: ⟨s, y⟩/2, unless its values tell otherwise.
@@ -188,8 +190,8 @@ def _line(
         descends=trial.is_finite & ((excess <= 0) | (direction.is_plain & (ratio <= 2))),
         is_misled=(base.offset.value != 0) & (surprise > jnp.abs(sy) / 2),
         has_minimum=trial.is_finite & is_quadratic & (sy > 0) & ~direction.is_blind,
-        # Beyond twice the step, errors in the base would grow.
-        minimum=jnp.minimum(-(rs + kink_s) / sy, 2),
+        # The prox gives curvature L to what it holds. Beyond twice the step, errors would grow.
+        minimum=jnp.minimum(-(rs + kink_s) / (sy + jnp.maximum(stiffening, 0)), 2),
         agreement=agreement,
     )
 
