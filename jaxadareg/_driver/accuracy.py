@@ -14,6 +14,8 @@ from jaxadareg._core.metric import Metric, divided
 from jaxadareg._jax import scalars, tree
 from jaxadareg._jax.tree import PyTree
 
+# The residual is on the floor, near it, or within sight of it at these multiples of the noise.
+ON_FLOOR, NEAR_FLOOR, ABOVE_FLOOR = 4, 100, 1000
 # An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
 _LEAST_ENTRY = 1e-5
 # A line search can inflate L, but not the L that rounding is measured with, beyond this factor.

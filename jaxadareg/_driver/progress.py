@@ -7,14 +7,15 @@ import numpy as np
 from jax import Array
 
 from jaxadareg._core.point import Point
-from jaxadareg._driver.accuracy import Survey
+from jaxadareg._driver.accuracy import NEAR_FLOOR, Survey
 from jaxadareg._jax import tree
+from jaxadareg._jax.control import NEVER
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import phases
 
 RUNNING = np.int32(-1)
 
-# A window has this many steps, plus this share of those before it.
+# A window has this many steps, plus this share of those taken since the scales last changed.
 _WINDOW_STEPS, _WINDOW_SHARE = 8, 4
 # The residual has made progress when it falls to this share of its last mark.
 _PROGRESS = 0.8
@@ -23,6 +24,7 @@ _PROGRESS = 0.8
 _SETTLED, _EARLY = 16, 64
 # Features in their own units are seldom centred, so they are taken to be this badly conditioned.
 _RAW_FLATNESS = 1e5
+# What was seen where f curved this much more, as far up an exponential, no longer holds.
 _ELSEWHERE = 100
 
 
@@ -50,10 +52,11 @@ class Evidence(NamedTuple):
     mark: Array  # the scaled residual at the last progress
     mark_evals: Array
     flatness: Array  # the condition number, at least
-    curvature: Array  # that it was seen beside
+    curvature: Array  # the largest that it was seen beside
     has_gap: Array  # whether a few directions are far steeper than the rest
     still_windows: Array  # the last so many, on the rounding floor
-    fall: Array  # of φ since those settled, at most
+    was_searching: Array  # whether the steps could see below the noise when those began
+    fall: Array  # of φ since the steepest directions settled, at most
     drift: Array  # how far x had moved by the window's start since the scales were measured
 
 
@@ -67,6 +70,7 @@ class Progress(NamedTuple):
     window: Window
     evidence: Evidence
     measurements: Array
+    rescaled_at: Array  # a step
     first_value: Array
     first_size: Array
 
@@ -78,7 +82,7 @@ class Progress(NamedTuple):
 
 def no_progress(x0: PyTree, flatness: Array) -> Progress:
     zero = jnp.zeros((), tree.real_dtype(x0))
-    unknown, none = zero + jnp.inf, jnp.int32(0)
+    unknown, none, no = zero + jnp.inf, jnp.int32(0), zero > 0
     return Progress(
         status=jnp.asarray(RUNNING),
         wanted=jnp.asarray(phases.START),
@@ -87,61 +91,71 @@ def no_progress(x0: PyTree, flatness: Array) -> Progress:
         best=Best(x0, zero, unknown, unknown, zero),
         lowest=unknown,
         window=Window(x0, unknown, none),
-        evidence=Evidence(unknown, none, zero + flatness, zero, zero > 0, none, zero, zero),
+        evidence=Evidence(unknown, none, zero + flatness, zero, no, none, no, zero, zero),
         measurements=none,
+        rescaled_at=none,
         first_value=zero,
         first_size=zero,
     )
 
 
+def _is_rescaled(state: Any, ran: Array) -> Array:
+    return (ran == phases.EQUILIBRATE) & jnp.isinf(state.point.scaled_residual)
+
+
 def with_point(progress: Progress, state: Any, ran: Array) -> Progress:
     """`progress` with the newest point in it. New scales void the residuals in the old ones."""
-    point, is_first, is_measured = state.point, ran == phases.START, ran == phases.EQUILIBRATE
-    is_void = is_first | (is_measured & jnp.isinf(point.scaled_residual))
+    point, is_first = state.point, ran == phases.START
+    is_void = is_first | _is_rescaled(state, ran)
     lowest = jnp.minimum(jnp.where(is_void, jnp.inf, progress.lowest), point.scaled_residual)
     is_best = is_void | (point.scaled_residual < progress.best.scaled_residual)
     # The first step in new scales gives the residual that their window starts from.
-    length = jnp.where(is_first, _WINDOW_STEPS, 1).astype(jnp.int32)
-    evidence = progress.evidence
+    length = jnp.where(is_first, np.int32(_WINDOW_STEPS), np.int32(1))
+    window, evidence = Window(point.x, lowest, state.num_steps + length), progress.evidence
     return progress._replace(
         best=tree.where(is_best, Best.of(point), progress.best),
         lowest=lowest,
-        window=tree.where(
-            is_void, Window(point.x, lowest, state.num_steps + length), progress.window
-        ),
+        window=tree.where(is_void, window, progress.window),
         evidence=evidence._replace(
             mark=jnp.where(is_void, lowest, evidence.mark),
-            mark_evals=jnp.where(is_first, state.num_evals, evidence.mark_evals),
-            has_gap=evidence.has_gap | (is_void & ~is_first),
             still_windows=jnp.where(is_void, 0, evidence.still_windows),
         ),
-        measurements=progress.measurements + is_measured.astype(jnp.int32),
+        measurements=progress.measurements + (ran == phases.EQUILIBRATE).astype(jnp.int32),
+        rescaled_at=jnp.where(is_void, state.num_steps, progress.rescaled_at),
         first_value=jnp.where(is_first, point.value, progress.first_value),
         first_size=jnp.where(is_void, point.size, progress.first_size),
     )
 
 
+def with_mark(
+    progress: Progress, state: Any, seen: Survey, ran: Array, uses_scales: bool
+) -> Progress:
+    """`progress` with a new mark if the residual has fallen. New scales restart its clock."""
+    evidence, is_at_end = progress.evidence, state.num_steps >= progress.window.end
+    has_fallen = is_at_end & (progress.lowest < _PROGRESS * evidence.mark)
+    restarts = (ran == phases.START) | (_is_rescaled(state, ran) & uses_scales)
+    restarts |= has_fallen & (jnp.isfinite(evidence.mark) | (progress.lowest > seen.noise))
+    evidence = evidence._replace(
+        mark=jnp.where(has_fallen, progress.lowest, evidence.mark),
+        mark_evals=jnp.where(restarts, state.num_evals, evidence.mark_evals),
+    )
+    return progress._replace(evidence=evidence)
+
+
 def with_travel(progress: Progress, state: Any, seen: Survey, ran: Array) -> Progress:
-    """`progress` with what the window has shown so far."""
-    evidence, steps = progress.evidence, state.num_steps
+    """`progress` with what the window's travel has shown so far."""
+    evidence, steps, is_measured = progress.evidence, state.num_steps, ran == phases.EQUILIBRATE
     flatness = seen.curvature * seen.travel / progress.window.lowest
-    has_progressed = (steps >= progress.window.end) & (progress.lowest < _PROGRESS * evidence.mark)
     # Without a gap, k steps of any gradient method reach a condition number of about k² at most.
     shows_gap = (steps <= _EARLY) & (flatness > ((steps + 10) ** 2).astype(flatness.dtype))
-    is_rescaled = (ran == phases.EQUILIBRATE) & jnp.isinf(state.point.scaled_residual)
-    # What was seen where f curved quite differently, as far up an exponential, no longer holds.
-    is_elsewhere = (ran == phases.EQUILIBRATE) & (evidence.curvature > _ELSEWHERE * seen.curvature)
+    is_elsewhere = is_measured & (evidence.curvature > _ELSEWHERE * seen.curvature)
     flatness = jnp.where(is_elsewhere, 0, jnp.fmax(evidence.flatness, flatness))
-    is_news = has_progressed & (jnp.isfinite(evidence.mark) | (progress.lowest > seen.noise))
+    is_raw = _is_rescaled(state, ran)
     evidence = evidence._replace(
-        mark=jnp.where(has_progressed, progress.lowest, evidence.mark),
-        mark_evals=jnp.where(is_news, state.num_evals, evidence.mark_evals),
-        flatness=jnp.where(is_rescaled, jnp.maximum(flatness, _RAW_FLATNESS), flatness),
-        curvature=jnp.where(
-            ran == phases.EQUILIBRATE, seen.curvature, jnp.maximum(evidence.curvature, seen.curvature)
-        ),
-        has_gap=evidence.has_gap | shows_gap,
-        drift=jnp.where(ran == phases.EQUILIBRATE, -seen.travel, evidence.drift),
+        flatness=jnp.where(is_raw, jnp.maximum(flatness, _RAW_FLATNESS), flatness),
+        curvature=jnp.maximum(jnp.where(is_measured, 0, evidence.curvature), seen.curvature),
+        has_gap=evidence.has_gap | shows_gap | is_raw,
+        drift=jnp.where(is_measured, -seen.travel, evidence.drift),
     )
     return progress._replace(evidence=evidence)
 
@@ -151,14 +165,20 @@ def window_fall(progress: Progress, seen: Survey) -> Array:
     return jnp.where(jnp.isfinite(progress.window.lowest), progress.window.lowest * seen.travel, 0)
 
 
-def with_next_window(progress: Progress, state: Any, x: PyTree, seen: Survey, is_still: Array) -> Progress:
+def with_next_window(
+    progress: Progress, state: Any, x: PyTree, seen: Survey, is_still: Array, is_searching: Array
+) -> Progress:
     evidence, steps = progress.evidence, state.num_steps
     fall = jnp.where(steps > _SETTLED + _WINDOW_STEPS, window_fall(progress, seen), 0)
-    end = steps + steps // _WINDOW_SHARE + _WINDOW_STEPS
+    length = (steps - progress.rescaled_at) // _WINDOW_SHARE
+    # Steps that search span every direction in about as many steps as x has entries.
+    is_short = is_searching & (progress.lowest <= NEAR_FLOOR * seen.noise)
+    length = jnp.where(is_short, jnp.minimum(length, min(tree.size(x), NEVER)), length)
     return progress._replace(
-        window=Window(x, progress.lowest, end),
+        window=Window(x, progress.lowest, steps + length + _WINDOW_STEPS),
         evidence=evidence._replace(
             still_windows=jnp.where(is_still, evidence.still_windows + 1, 0),
+            was_searching=is_searching | (is_still & evidence.was_searching),
             fall=evidence.fall + fall,
             drift=evidence.drift + seen.travel,
         ),

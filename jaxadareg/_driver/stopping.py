@@ -11,12 +11,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxadareg._driver.accuracy import Survey, survey
+from jaxadareg._driver.accuracy import ABOVE_FLOOR, NEAR_FLOOR, ON_FLOOR, Survey, survey
 from jaxadareg._driver.progress import (
     RUNNING,
     Best,
     Progress,
     window_fall,
+    with_mark,
     with_next_window,
     with_point,
     with_travel,
@@ -28,8 +29,6 @@ from jaxadareg._solvers import phases
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.state import Limits
 
-# The residual is on the floor, near it, or within sight of it at these multiples of the noise.
-_ON_FLOOR, _NEAR_FLOOR, _ABOVE_FLOOR = 4, 100, 1000
 # The scales are stale once x has moved by this share of its length, but are measured only so often.
 _DRIFT, _MOST_MEASUREMENTS = 0.03, 8
 # They are wrong if the steps meet this many times the curvature that was measured.
@@ -128,6 +127,7 @@ def review(
     reached = progress.best.x if setup.solver.starts_over else state.point.x
     seen = survey(state, setup.metric, tree.sub(reached, progress.window.x))
     progress = with_travel(progress, state, seen, ran)
+    progress = with_mark(progress, state, seen, ran, not setup.solver.starts_over)
     stall = _stall(rule, setup, state, progress, seen, ran == phases.FAR, far_slope)
     if rule.tolerances.is_default:
         verdict = _judge_x(rule, setup, state, progress, seen, stall)
@@ -163,7 +163,7 @@ def review(
     moves_on = (state.num_steps >= progress.window.end) & (progress.wanted == phases.READY)
     return tree.where(
         moves_on,
-        with_next_window(progress, state, reached, seen, _is_still(state, progress, seen)),
+        with_next_window(progress, state, reached, seen, _is_still(state, progress, seen), setup.solver.sees_below_noise(state)),
         progress,
     )
 
@@ -181,14 +181,14 @@ def _stall(
     point, best, eps = state.point, progress.best, tree.epsilon(state.x)
     # Under the noise of its steep directions, x can still be on its way along the flat ones.
     patience = setup.solver.patience + 0.75 * rule.tolerances.is_default
-    is_found = (progress.lowest <= _NEAR_FLOOR * seen.noise) & progress.has_rested(
+    is_found = (progress.lowest <= NEAR_FLOOR * seen.noise) & progress.has_rested(
         state, 20, patience
     )
     is_found = (state.num_steps >= progress.window.end) & (
         is_found | progress.has_rested(state, 200, 3)
     )
-    is_lost = progress.lowest <= _ON_FLOOR * seen.noise
-    is_stuck = progress.lowest <= _ABOVE_FLOOR * seen.noise
+    is_lost = progress.lowest <= ON_FLOOR * seen.noise
+    is_stuck = progress.lowest <= ABOVE_FLOOR * seen.noise
     is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
 
     # x has grown until rounding hides a residual that never fell.
@@ -219,7 +219,7 @@ def _judge_x(
     is_near = (point.residual <= tolerance) & (point.scaled_residual <= enough)
 
     # A floor that x has raised by growing, and that lies close to the start, is no success.
-    is_low = progress.lowest <= _NEAR_FLOOR * eps * seen.curvature * progress.first_size
+    is_low = progress.lowest <= NEAR_FLOOR * eps * seen.curvature * progress.first_size
     is_low |= progress.best.residual <= _LOW * tolerance
     is_waived = _is_settled(setup, state, progress, seen) | _is_level(state, progress, seen, stall)
     is_waived &= is_low & (state.num_steps >= progress.window.end) & ~stall.is_unbounded & ~is_near
@@ -227,7 +227,7 @@ def _judge_x(
     return _Verdict(
         is_claimed=is_near | is_waived,
         is_certain=point.residual == 0,
-        tolerance=jnp.where(is_above, _ON_FLOOR * point.residual, tolerance),
+        tolerance=jnp.where(is_above, ON_FLOOR * point.residual, tolerance),
         enough=jnp.where(is_waived, 2 * point.scaled_residual, enough),
     )
 
@@ -235,10 +235,11 @@ def _judge_x(
 def _is_still(state: Any, progress: Progress, seen: Survey) -> Array:
     """Whether the window began on the rounding floor, and x has hardly moved in it."""
     # Where entries must share a step, the floor can lie far above what x needs.
-    is_fair = seen.noise <= _ON_FLOOR * seen.least_noise
-    floor = jnp.where(is_fair, _ON_FLOOR * seen.noise, seen.least_noise)
-    is_floored = progress.window.lowest <= floor
-    is_floored &= state.point.scaled_residual <= _ABOVE_FLOOR * seen.noise
+    is_fair = seen.noise <= ON_FLOOR * seen.least_noise
+    floor = jnp.where(is_fair, ON_FLOOR * seen.noise, seen.least_noise)
+    is_frozen = seen.relative_travel <= 10 * tree.epsilon(state.x)
+    is_floored = progress.window.lowest <= jnp.where(is_frozen, 4 * floor, floor)
+    is_floored &= state.point.scaled_residual <= ABOVE_FLOOR * seen.noise
     return is_floored & (seen.relative_travel <= targets_for(state.x).wander)
 
 
@@ -246,7 +247,7 @@ def _is_settled(setup: Setup, state: Any, progress: Progress, seen: Survey) -> A
     """Whether x has come to rest. If the noise could hide an error, it must rest for longer."""
     evidence, allowed = progress.evidence, 3 * targets_for(state.x).wander * seen.typical
     is_clear = evidence.flatness * progress.lowest <= allowed * seen.curvature
-    has_lasted = setup.solver.sees_below_noise(state) | is_clear
+    has_lasted = evidence.was_searching | is_clear
     has_lasted &= evidence.still_windows >= _STILL_WINDOWS - 1
     is_clear &= evidence.flatness * tree.epsilon(state.x) <= targets_for(state.x).wander
     return _is_still(state, progress, seen) & (is_clear | has_lasted)

@@ -196,13 +196,16 @@ class AdaReg(RAdaAPG):
 
 def _take(shortcut: Callable[..., Move], setup: Setup, state: AdaRegState) -> AdaRegState:
     move = shortcut(setup, state.point, state.lipschitz, state.memory)
+    # New scales leave the point with no residual in them, and on the floor no trial may descend.
+    is_needed = jnp.isinf(state.point.scaled_residual) & ~move.is_accepted
+    is_needed &= move.trial.residual <= 4 * state.residual
     return replace(
         state,
-        point=tree.where(move.is_accepted, move.trial, state.point),
+        point=tree.where(move.is_accepted | is_needed, move.trial, state.point),
         lipschitz=move.lipschitz,
         num_evals=state.num_evals + 1,
         num_steps=state.num_steps + 1,
-        memory=move.memory,
+        memory=move.memory._replace(share=jnp.where(is_needed, 0, move.memory.share)),
     )
 
 
