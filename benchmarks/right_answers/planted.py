@@ -24,7 +24,7 @@ class OwnL1(prox.Term):
 
 
 def _features(rng: np.random.Generator, shape: tuple[int, int], decades: float) -> np.ndarray:
-    rows, columns = shape
+    columns = shape[1]
     correlation = 1 - 10 ** rng.uniform(-3, 0)
     apart = np.abs(np.subtract.outer(range(columns), range(columns)))
     covariance = correlation ** (apart if rng.random() < 0.5 else np.minimum(apart, 1))

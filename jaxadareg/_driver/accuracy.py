@@ -20,6 +20,8 @@ ON_FLOOR, NEAR_FLOOR, ABOVE_FLOOR = 4, 100, 1000
 _LEAST_ENTRY = 1e-5
 # A line search can inflate L, but not the L that rounding is measured with, beyond this factor.
 _TRUSTED_GROWTH = 16
+# Steps count as shared if that stirs the residual this much more.
+_SHARED = 16
 
 
 class Survey(NamedTuple):
@@ -33,6 +35,7 @@ class Survey(NamedTuple):
     misfit: Array  # the length over which f would double
     noise: Array  # what rounding does to the scaled residual
     least_noise: Array  # what it would do if every entry had its own step
+    shares_steps: Array  # whether entries of quite different scales have one step
 
 
 def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
@@ -40,7 +43,7 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     curvature = jnp.where(state.curvature > 0, state.curvature, state.lipschitz)
     L = jnp.minimum(state.lipschitz, _TRUSTED_GROWTH * curvature)
     # Rounding x moves ∇f by the curvature, and ξ by L in the solver's own metric.
-    stir = tree.times(metric.scales, metric.slope(L * (1 / curvature), point.x))
+    stir = tree.times(metric.scales, metric.from_x(metric.from_x(point.x)))
     slope = tree.scale(1 / curvature, tree.times(metric.scales, point.grad))
     x, move = (divided(v, metric.scales) for v in (point.x, move))
     largest, *others = tree.maxima(*tree.moduli((x, move, stir, slope)))
@@ -50,8 +53,10 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     least = _LEAST_ENTRY * largest * (1 / unit)
     logs = jax.tree.map(lambda v: jnp.where(v > 0, jnp.log(jnp.maximum(v, least)), 0), x)
     ones = jax.tree.map(lambda v: (v > 0).astype(v.dtype), x)
-    rounded = tree.add(*tree.squares((stir, slope)))
-    xx, mm, rounding, log_sum, count = tree.sums(*tree.squares((x, move)), rounded, logs, ones)
+    xx, mm, stirred, gg, log_sum, count = tree.sums(
+        *tree.squares((x, move, stir, slope)), logs, ones
+    )
+    rounding = stirred * (L * (1 / curvature)) ** 2 + gg
     count = jnp.maximum(count, 1)
     mean = jnp.where(xx > 0, jnp.exp(log_sum / count), 0)
     shares = jax.tree.map(lambda m, v: jnp.where(m > 0, m / (v + mean), 0), move, x)
@@ -69,4 +74,5 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
         # A large misfit has rounding errors that x does not show.
         noise=eps * curvature * (unit * rounded + misfit),
         least_noise=eps * jnp.maximum(curvature, L) * (unit * length + misfit),
+        shares_steps=stirred > _SHARED**2 * xx,
     )

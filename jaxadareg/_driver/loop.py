@@ -105,8 +105,8 @@ def _take_fast_steps(fast_step: FastStep, setup: Setup, now: Run, unroll: int | 
 
 def _step(fast_step: FastStep, setup: Setup, now: Run) -> Run:
     state = fast_step.advance(setup, now.state)
-    lowest = jnp.minimum(now.progress.lowest, state.point.scaled_residual)
-    now = now._replace(state=state, progress=now.progress._replace(lowest=lowest))
+    recent = jnp.minimum(now.progress.recent, state.point.scaled_residual)
+    now = now._replace(state=state, progress=now.progress._replace(recent=recent))
     return _recorded(setup.objective, now, True)
 
 

@@ -26,6 +26,8 @@ _SETTLED, _EARLY = 16, 64
 _RAW_FLATNESS = 1e5
 # What was seen where f curved this much more, as far up an exponential, no longer holds.
 _ELSEWHERE = 100
+# Below this share of 1/ε, rounding leaves a flat direction's curvature a digit or two.
+_RESOLVED = 0.03
 
 
 class Best(NamedTuple):
@@ -66,13 +68,18 @@ class Progress(NamedTuple):
     tolerance: Array
     enough: Array  # the scaled residual that would show x to be right
     best: Best  # of the points reviewed
-    lowest: Array  # the least scaled residual of all steps
+    recent: Array  # the least scaled residual of the steps in this window
     window: Window
     evidence: Evidence
-    measurements: Array
     rescaled_at: Array  # a step
     first_value: Array
-    first_size: Array
+    first_size: Array  # since the scales last changed
+    least_size: Array  # of those first sizes
+
+    @property
+    def lowest(self) -> Array:
+        """The least scaled residual of all steps."""
+        return jnp.minimum(self.window.lowest, self.recent)
 
     def has_rested(self, state: Any, evals: int, share: float) -> Array:
         """Whether there has been no progress for `evals`, plus `share` of the work before."""
@@ -89,13 +96,13 @@ def no_progress(x0: PyTree, flatness: Array) -> Progress:
         tolerance=zero,
         enough=zero,
         best=Best(x0, zero, unknown, unknown, zero),
-        lowest=unknown,
+        recent=unknown,
         window=Window(x0, unknown, none),
         evidence=Evidence(unknown, none, zero + flatness, zero, no, none, no, zero, zero),
-        measurements=none,
         rescaled_at=none,
         first_value=zero,
         first_size=zero,
+        least_size=unknown,
     )
 
 
@@ -107,23 +114,24 @@ def with_point(progress: Progress, state: Any, ran: Array) -> Progress:
     """`progress` with the newest point in it. New scales void the residuals in the old ones."""
     point, is_first = state.point, ran == phases.START
     is_void = is_first | _is_rescaled(state, ran)
-    lowest = jnp.minimum(jnp.where(is_void, jnp.inf, progress.lowest), point.scaled_residual)
+    lowest = jnp.minimum(jnp.where(is_void, jnp.inf, progress.recent), point.scaled_residual)
+    is_next = (state.num_steps == progress.rescaled_at + 1) & (progress.rescaled_at > 0)
     is_best = is_void | (point.scaled_residual < progress.best.scaled_residual)
     # The first step in new scales gives the residual that their window starts from.
     length = jnp.where(is_first, np.int32(_WINDOW_STEPS), np.int32(1))
     window, evidence = Window(point.x, lowest, state.num_steps + length), progress.evidence
     return progress._replace(
         best=tree.where(is_best, Best.of(point), progress.best),
-        lowest=lowest,
+        recent=lowest,
         window=tree.where(is_void, window, progress.window),
         evidence=evidence._replace(
             mark=jnp.where(is_void, lowest, evidence.mark),
             still_windows=jnp.where(is_void, 0, evidence.still_windows),
         ),
-        measurements=progress.measurements + (ran == phases.EQUILIBRATE).astype(jnp.int32),
         rescaled_at=jnp.where(is_void, state.num_steps, progress.rescaled_at),
         first_value=jnp.where(is_first, point.value, progress.first_value),
-        first_size=jnp.where(is_void, point.size, progress.first_size),
+        first_size=jnp.where(is_void | is_next, point.size, progress.first_size),
+        least_size=jnp.fmin(progress.least_size, jnp.where(is_void, point.size, jnp.inf)),
     )
 
 
@@ -165,17 +173,23 @@ def window_fall(progress: Progress, seen: Survey) -> Array:
     return jnp.where(jnp.isfinite(progress.window.lowest), progress.window.lowest * seen.travel, 0)
 
 
+def search_steps(x: PyTree) -> int:
+    """Steps that search below the noise span every direction in about this many."""
+    return min(tree.size(x) + _WINDOW_STEPS, NEVER // 4)
+
+
 def with_next_window(
     progress: Progress, state: Any, x: PyTree, seen: Survey, is_still: Array, is_searching: Array
 ) -> Progress:
     evidence, steps = progress.evidence, state.num_steps
     fall = jnp.where(steps > _SETTLED + _WINDOW_STEPS, window_fall(progress, seen), 0)
-    length = (steps - progress.rescaled_at) // _WINDOW_SHARE
-    # Steps that search span every direction in about as many steps as x has entries.
+    length = (steps - progress.rescaled_at) // _WINDOW_SHARE + _WINDOW_STEPS
     is_short = is_searching & (progress.lowest <= NEAR_FLOOR * seen.noise)
-    length = jnp.where(is_short, jnp.minimum(length, min(tree.size(x), NEVER)), length)
+    is_short &= evidence.flatness * tree.epsilon(x) < _RESOLVED
+    length = jnp.where(is_short, jnp.minimum(length, search_steps(x)), length)
     return progress._replace(
-        window=Window(x, progress.lowest, steps + length + _WINDOW_STEPS),
+        recent=jnp.full_like(fall, jnp.inf),
+        window=Window(x, progress.lowest, steps + length),
         evidence=evidence._replace(
             still_windows=jnp.where(is_still, evidence.still_windows + 1, 0),
             was_searching=is_searching | (is_still & evidence.was_searching),

@@ -9,7 +9,8 @@ from jax import Array
 from jaxadareg._core.objective import Objective
 from jaxadareg._driver import loop
 from jaxadareg._driver.solution import Scales, Solution, Status
-from jaxadareg._driver.stopping import Rule, Tolerances, targets_for
+from jaxadareg._driver.stopping import Rule, Tolerances
+from jaxadareg._driver.verdicts import targets_for
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.base import Solver

@@ -11,51 +11,33 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxadareg._driver import verdicts
 from jaxadareg._driver.accuracy import ABOVE_FLOOR, NEAR_FLOOR, ON_FLOOR, Survey, survey
 from jaxadareg._driver.progress import (
     RUNNING,
     Best,
     Progress,
-    window_fall,
     with_mark,
     with_next_window,
     with_point,
     with_travel,
 )
 from jaxadareg._driver.solution import Scales, Status
+from jaxadareg._driver.verdicts import targets_for
 from jaxadareg._jax import tree
-from jaxadareg._jax.tree import PyTree
+from jaxadareg._jax.control import NEVER
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.state import Limits
 
-# The scales are stale once x has moved by this share of its length, but are measured only so often.
-_DRIFT, _MOST_MEASUREMENTS = 0.03, 8
+# The scales are stale once x has moved by this share of its length.
+_DRIFT = 0.03
 # They are wrong if the steps meet this many times the curvature that was measured.
 _SURPRISE = 1e4
 # Without a small residual, success needs one within this multiple of the tolerance.
 _LOW = 300
-_STILL_WINDOWS = 3
 # An x that moves by this share of itself in a window is not held up by rounding.
 _ON_ITS_WAY = 0.03
-# No problem counts as ill-posed with fewer unknowns than this, or off the floor in fewer steps.
-_ILL_POSED_SIZE, _ILL_POSED_STEPS = 64, 1000
-
-
-class Targets(NamedTuple):
-    """What the default stop asks for in one precision."""
-
-    rtol: float
-    error: float  # of x, relative to its typical entry
-    least_flatness: float  # the condition number that is assumed even if none has shown
-    wander: float  # how far x may move in a window on the rounding floor
-    fall: float  # the share of its fall so far that φ may add in a window, if x is not determined
-
-
-def targets_for(x: PyTree) -> Targets:
-    if tree.real_dtype(x) == jnp.float64:
-        return Targets(1e-8, 1e-6, 1e3, 1e-5, 1e-4)
-    return Targets(1e-5, 1e-3, 300, 1e-3, 3e-3)
 
 
 class Tolerances(NamedTuple):
@@ -122,25 +104,44 @@ def review(
     rule: Rule, setup: Setup, state: Any, progress: Progress, ran: Array, far_slope: Array
 ) -> Progress:
     """Judge `state`, just after the phase `ran`."""
-    progress = with_point(progress, state, ran)
-    # A printed round starts over, which says nothing about how far the solution is.
-    reached = progress.best.x if setup.solver.starts_over else state.point.x
+    solver, progress = setup.solver, with_point(progress, state, ran)
+    # That a printed round starts over says nothing about how far the solution is.
+    reached = progress.best.x if solver.starts_over else state.point.x
     seen = survey(state, setup.metric, tree.sub(reached, progress.window.x))
     progress = with_travel(progress, state, seen, ran)
-    progress = with_mark(progress, state, seen, ran, not setup.solver.starts_over)
+    progress = with_mark(progress, state, seen, ran, not solver.starts_over)
     stall = _stall(rule, setup, state, progress, seen, ran == phases.FAR, far_slope)
+    is_still = verdicts.is_still(state, progress, seen)
     if rule.tolerances.is_default:
         verdict = _judge_x(rule, setup, state, progress, seen, stall)
         verdict = _judge_warm_start(rule, setup, state, verdict, ran == phases.START)
     else:
         tolerance = rule.tolerance(state)
         verdict = _Verdict(np.False_, state.residual <= tolerance, tolerance, progress.enough)
+    progress = _decided(rule, state, progress, seen, ran, stall, verdict)
 
-    is_fresh = (state.curvature > 0) & (
-        progress.evidence.drift + seen.travel <= _DRIFT * seen.typical
-    )
-    is_wrong = (state.curvature > 0) & (state.lipschitz > _SURPRISE * state.curvature)
-    is_fresh = (is_fresh & ~is_wrong) | (progress.measurements >= _MOST_MEASUREMENTS)
+    moves_on = (state.num_steps >= progress.window.end) & (progress.wanted == phases.READY)
+    is_searching = solver.idle_steps(state) < NEVER
+    moved_on = with_next_window(progress, state, reached, seen, is_still, is_searching)
+    return tree.where(moves_on, moved_on, progress)
+
+
+def _decided(
+    rule: Rule,
+    state: Any,
+    progress: Progress,
+    seen: Survey,
+    ran: Array,
+    stall: _Stall,
+    verdict: _Verdict,
+) -> Progress:
+    """`progress` with its status, and the phase that must run before the next review."""
+    is_measured = state.curvature > 0
+    is_wrong = is_measured & (state.lipschitz > _SURPRISE * state.curvature)
+    drift = jnp.where(is_wrong, jnp.inf, progress.evidence.drift)
+    is_fresh = is_measured & (drift + seen.travel <= _DRIFT * seen.typical)
+    is_fresh &= (state.curvature <= _SURPRISE * state.lipschitz) | (ran == phases.EQUILIBRATE)
+    may_measure = ~is_fresh & (ran != phases.EQUILIBRATE) & (ran != phases.FAR)
     is_converged = verdict.is_certain | (verdict.is_claimed & is_fresh)
     statuses = [
         (~(rule.is_valid & jnp.isfinite(state.residual)), Status.NONFINITE),
@@ -150,21 +151,16 @@ def review(
         (state.num_evals >= rule.max_evals, Status.MAX_EVALS),
     ]
     wants = [
-        ((verdict.is_claimed | stall.is_found | is_wrong) & ~is_fresh, phases.EQUILIBRATE),
+        ((verdict.is_claimed | stall.is_found | is_wrong) & may_measure, phases.EQUILIBRATE),
         (stall.is_found & (ran != phases.FAR), phases.FAR),
     ]
-    progress = progress._replace(
+    return progress._replace(
         status=_first_that_holds(statuses, RUNNING),
         wanted=_first_that_holds(wants, phases.READY),
         tolerance=verdict.tolerance,
         enough=verdict.enough,
         best=tree.where(is_converged, Best.of(state.point), progress.best),
-    )
-    moves_on = (state.num_steps >= progress.window.end) & (progress.wanted == phases.READY)
-    return tree.where(
-        moves_on,
-        with_next_window(progress, state, reached, seen, _is_still(state, progress, seen), setup.solver.sees_below_noise(state)),
-        progress,
+        evidence=progress.evidence._replace(drift=drift),
     )
 
 
@@ -195,7 +191,12 @@ def _stall(
     has_grown = (point.size > 1e4 * progress.first_size) & (
         best.residual > 0.01 * rule.first_norm(state)
     )
-    has_grown = is_probed & is_lost & (has_grown | (point.size > 100 * best.size))
+    has_grown = (
+        is_probed
+        & (progress.recent <= NEAR_FLOOR * seen.noise)
+        & is_lost
+        & (has_grown | (point.size > 100 * best.size))
+    )
     has_run_away = has_grown | (eps**2 * point.size > progress.first_size)
     is_unbounded = is_probed & (far_slope <= -0.01 * best.residual)
     is_unbounded |= has_run_away & (point.value <= progress.first_value)
@@ -208,20 +209,15 @@ def _judge_x(
     rule: Rule, setup: Setup, state: Any, progress: Progress, seen: Survey, stall: _Stall
 ) -> _Verdict:
     """The default stop: a small residual, and one of three reasons to believe that x is right."""
-    point, targets, eps = state.point, targets_for(state.x), tree.epsilon(state.x)
-    tolerance = rule.tolerance(state)
-    # An offset in the target inflates every entry of x, but not the misfit.
-    size = jnp.clip(3 * seen.misfit, targets.error * seen.typical, seen.typical)
-    # Where the solution is 0, only the start gives x a size.
-    size = jnp.maximum(size, eps * progress.first_size)
-    flatness = jnp.maximum(progress.evidence.flatness, targets.least_flatness)
-    enough = targets.error * size * seen.curvature / flatness
+    point, eps, tolerance = state.point, tree.epsilon(state.x), rule.tolerance(state)
+    enough = verdicts.small_enough(state, progress, seen)
     is_near = (point.residual <= tolerance) & (point.scaled_residual <= enough)
 
     # A floor that x has raised by growing, and that lies close to the start, is no success.
     is_low = progress.lowest <= NEAR_FLOOR * eps * seen.curvature * progress.first_size
     is_low |= progress.best.residual <= _LOW * tolerance
-    is_waived = _is_settled(setup, state, progress, seen) | _is_level(state, progress, seen, stall)
+    is_waived = verdicts.is_settled(state, progress, seen, setup.solver.idle_steps(state))
+    is_waived |= verdicts.is_level(state, progress, seen, stall.is_on_floor)
     is_waived &= is_low & (state.num_steps >= progress.window.end) & ~stall.is_unbounded & ~is_near
     is_above = is_waived & (point.residual > tolerance)
     return _Verdict(
@@ -230,37 +226,6 @@ def _judge_x(
         tolerance=jnp.where(is_above, ON_FLOOR * point.residual, tolerance),
         enough=jnp.where(is_waived, 2 * point.scaled_residual, enough),
     )
-
-
-def _is_still(state: Any, progress: Progress, seen: Survey) -> Array:
-    """Whether the window began on the rounding floor, and x has hardly moved in it."""
-    # Where entries must share a step, the floor can lie far above what x needs.
-    is_fair = seen.noise <= ON_FLOOR * seen.least_noise
-    floor = jnp.where(is_fair, ON_FLOOR * seen.noise, seen.least_noise)
-    is_frozen = seen.relative_travel <= 10 * tree.epsilon(state.x)
-    is_floored = progress.window.lowest <= jnp.where(is_frozen, 4 * floor, floor)
-    is_floored &= state.point.scaled_residual <= ABOVE_FLOOR * seen.noise
-    return is_floored & (seen.relative_travel <= targets_for(state.x).wander)
-
-
-def _is_settled(setup: Setup, state: Any, progress: Progress, seen: Survey) -> Array:
-    """Whether x has come to rest. If the noise could hide an error, it must rest for longer."""
-    evidence, allowed = progress.evidence, 3 * targets_for(state.x).wander * seen.typical
-    is_clear = evidence.flatness * progress.lowest <= allowed * seen.curvature
-    has_lasted = evidence.was_searching | is_clear
-    has_lasted &= evidence.still_windows >= _STILL_WINDOWS - 1
-    is_clear &= evidence.flatness * tree.epsilon(state.x) <= targets_for(state.x).wander
-    return _is_still(state, progress, seen) & (is_clear | has_lasted)
-
-
-def _is_level(state: Any, progress: Progress, seen: Survey, stall: _Stall) -> Array:
-    """Whether the problem is ill-posed, and φ has stopped falling."""
-    window, evidence = progress.window, progress.evidence
-    is_slow = (state.num_steps >= _ILL_POSED_STEPS) & (2 * progress.lowest > window.lowest)
-    is_ill_posed = ~evidence.has_gap & (tree.size(state.x) >= _ILL_POSED_SIZE)
-    is_ill_posed &= (is_slow | stall.is_on_floor) & (evidence.flatness >= _ILL_POSED_STEPS)
-    is_ill_posed &= seen.relative_travel >= targets_for(state.x).wander
-    return is_ill_posed & (window_fall(progress, seen) < targets_for(state.x).fall * evidence.fall)
 
 
 def _judge_warm_start(

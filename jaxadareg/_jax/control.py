@@ -15,7 +15,7 @@ from jaxadareg._jax.tree import PyTree, where
 T = TypeVar("T")
 
 NEVER = 2**31 - 1
-# A test costs an accelerator about as much as a small step, and a loop ends with half of these idle.
+# A test costs an accelerator about as much as a small step, and half of the last few are wasted.
 _ACCELERATOR_UNROLL = 4
 
 

@@ -173,8 +173,8 @@ class AdaReg(RAdaAPG):
         credit = jnp.fmin(jnp.fmax(credit, 1), NEVER // 2).astype(jnp.int32)
         return state.num_steps + jnp.minimum(credit, NEVER - state.num_steps)
 
-    def sees_below_noise(self, state: AdaRegState) -> Any:
-        return quasi_newton.is_active(state.memory)
+    def idle_steps(self, state: AdaRegState) -> Array:
+        return jnp.where(quasi_newton.is_active(state.memory), state.memory.setbacks, NEVER)
 
     def rescaled(self, setup: Setup, state: AdaRegState, size: Array) -> AdaRegState:
         """The stages begin anew in the new norm, from the same anchor."""

@@ -105,9 +105,9 @@ class Solver(abc.ABC):
     def metric_of(self, objective: Objective, state: State) -> Metric:
         return Metric(state.scales, None)
 
-    def sees_below_noise(self, state: Any) -> Any:
-        """Whether its steps would find a flat direction whose slope is lost in rounding."""
-        return False
+    def idle_steps(self, state: Any) -> Array:
+        """The steps since the last good one, or NEVER if none can see below the rounding noise."""
+        return jnp.int32(NEVER)
 
     def rescaled(self, setup: Setup, state: Any, size: Array) -> Any:
         """`state`, whose scales have just changed, and whose point has this `size` in them."""

@@ -67,7 +67,7 @@ def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
 
 
 def _corrections(responses: PyTree, belief: Array, is_finite: Array) -> PyTree:
-    """The factors on D. An entry that does not respond, as for a column of zeros, moves with all."""
+    """The factors on D. An entry with no response, as for a column of zeros, moves with all."""
     least = tree.epsilon(responses) ** 2
     is_seen = jax.tree.map(lambda response: is_finite & (response > 0), responses)
     squares = jax.tree.map(lambda response: jnp.clip(response, least, 1 / least) ** 2, responses)

@@ -158,7 +158,7 @@ def pickled(fields: dict[str, Any]) -> dict[str, Any]:
 
 
 def unpickled(stored: dict[str, Any]) -> dict[str, Any]:
-    """The fields of a `Solution` from a pickle of any format, with the driver's records as dicts."""
+    """The fields of a `Solution` from any pickle, with the driver's records as dictionaries."""
     version = stored.get("version", 1)
     if version > VERSION:
         raise ValueError(f"this Solution has format {version}: upgrade jaxadareg to open it")

@@ -31,7 +31,7 @@ def next_lipschitz(solver: Any, lipschitz: Array) -> Array:
 
 
 def pg_iter(setup: Setup, job: Job, trial: Trial) -> tuple[Job, Array, Array]:
-    """One trial of PGIter: the job with the next L, whether it passes, and whether it is the last."""
+    """One trial of PGIter: the job with the next L, and whether it passes and is the last."""
     passes = trial.point.is_finite & fits(job.work.held, trial)
     job = job.going_on(lipschitz=in_range(setup.solver.gamma_inc * trial.lipschitz))
     return job, passes, passes | (job.work.count >= MAX_TRIALS)
