@@ -15,6 +15,8 @@ from benchmarks.right_answers import planted, tables
 from benchmarks.right_answers.regression import WRONG, Outcome, fit
 
 DTYPES = {"float64": np.float64, "float32": np.float32}
+# A term with one step for all entries can need far more. The sweep would then take a day.
+BUDGET = 5000
 
 
 def table_block(dtypes: list[str]) -> str:
@@ -34,7 +36,9 @@ def sweep(dtype: Any, seeds: range) -> Iterator[Outcome]:
     kinds = list(itertools.product(planted.SHAPES, planted.TERMS))
     for seed in seeds:
         shape, term = kinds[seed % len(kinds)]
-        outcome = fit(planted.regression(seed // len(kinds), dtype, shape, term), dtype)
+        outcome = fit(
+            planted.regression(seed // len(kinds), dtype, shape, term), dtype, max_evals=BUDGET
+        )
         if is_false_success(outcome, dtype):
             print("false success:", seed, shape, term, outcome[:3], file=sys.stderr, flush=True)
         yield outcome

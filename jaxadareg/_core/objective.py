@@ -63,7 +63,7 @@ class UserTerm:
     """A term that runs user code, as staged functions."""
 
     value: Staged
-    pooled: Staged | None
+    pooled: Any  # staged, or None if the prox takes no weights
     weighted_prox: Staged
     weighted_jvp: Staged | None
     is_valid: Array
@@ -81,8 +81,9 @@ class UserTerm:
     def linearized(
         self, x: PyTree, step: Array, weights: PyTree | None
     ) -> tuple[PyTree, ProxDerivative]:
+        assert self.weighted_jvp is not None
         # The rules have been applied. This only parts what is linear from what is not.
-        jvp = functools.partial(self.weighted_jvp, x, step, self._traced_with(x, weights))  # type: ignore[arg-type]
+        jvp = functools.partial(self.weighted_jvp, x, step, self._traced_with(x, weights))
         (output, _), linear = jax.linearize(jvp, *tree.zeros_like((x, step)))
         return output, lambda *changes: linear(*changes)[1]
 

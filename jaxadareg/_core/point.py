@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.objective import Objective
-from jaxadareg._jax import scalars, tree
+from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 
 
@@ -83,7 +83,7 @@ def certify(
         tree.add(*metric.products(unit, (x, x), (step, step))),
         *terms,
     )
-    plain, scaled, size, *roots = scalars.roots(*map(jnp.abs, sums))
+    plain, scaled, size, *roots = (jnp.sqrt(jnp.abs(total)) for total in sums)
 
     def norm(root: Array) -> Array:
         is_known = jnp.isfinite(value) & jnp.isfinite(size) & (root >= 0)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._core.metric import Metric, divided
-from jaxadareg._jax import scalars, tree
+from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 
 # The residual is on the floor, near it, or within sight of it at these multiples of the noise.
@@ -61,14 +61,13 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     mean = jnp.where(xx > 0, jnp.exp(log_sum / count), 0)
     shares = jax.tree.map(lambda m, v: jnp.where(m > 0, m / (v + mean), 0), move, x)
     shares_squared, _ = tree.sums(tree.squares(shares), shares)  # XLA splits a lone sum in two.
-    squares = xx, mm, count, xx + rounding, shares_squared, jnp.abs(point.value), curvature
-    length, travel, root_count, rounded, spread, height, steepness = scalars.roots(*squares)
-    misfit, relative_travel = scalars.quotients((height, steepness), (spread, root_count))
+    length, rounded = jnp.sqrt(xx), jnp.sqrt(xx + rounding)
+    misfit = jnp.sqrt(jnp.abs(point.value)) / jnp.sqrt(curvature)
     return Survey(
         length=unit * length,
-        typical=unit * mean * root_count,
-        travel=unit * travel,
-        relative_travel=relative_travel,
+        typical=unit * mean * jnp.sqrt(count),
+        travel=unit * jnp.sqrt(mm),
+        relative_travel=jnp.sqrt(shares_squared / count),
         curvature=curvature,
         misfit=misfit,
         # A large misfit has rounding errors that x does not show.

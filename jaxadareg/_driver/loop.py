@@ -8,7 +8,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxadareg._core.objective import Objective
 from jaxadareg._driver import history, progress_bar, stopping
@@ -18,7 +18,6 @@ from jaxadareg._driver.progress import RUNNING, Progress, no_progress
 from jaxadareg._driver.stopping import Rule
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import unrolled_while
-from jaxadareg._jax.scalars import packed_while
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.base import FastStep, Solver, setup_of
@@ -59,7 +58,7 @@ def run(
     rows = history.begin(_row(objective, state), options.history) if options.history else None
     schedule = progress_bar.begin() if options.progress else None
     first = Run(state, no_progress(x0, rule.warm.flatness), rows, schedule)
-    last = packed_while(lambda now: now.progress.status == RUNNING, turn, first)
+    last = lax.while_loop(lambda now: now.progress.status == RUNNING, turn, first)
     if last.history is None:
         return last
     return last._replace(

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxadareg._core.objective import Objective
 from jaxadareg._driver import loop
+from jaxadareg._driver.progress import Best
 from jaxadareg._driver.solution import Scales, Solution, Status
 from jaxadareg._driver.stopping import Rule, Tolerances
 from jaxadareg._driver.verdicts import targets_for
@@ -52,7 +53,8 @@ def solve(
     rule = Rule(tolerances, max_evals, scales or cold_scales(x0), is_valid)
     state, progress, history, _ = loop.run(solver, objective, x0, warm, rule, options)
 
-    best, is_converged = progress.best, progress.status == int(Status.CONVERGED)
+    is_converged = progress.status == int(Status.CONVERGED)
+    best = tree.where(is_converged, Best.of(state.point), progress.best)
     # A residual within the tolerance that did not show x to be right: report what would have.
     needed = best.residual * jnp.fmin(progress.enough / best.scaled_residual, 0.5)
     is_short = ~is_converged & (best.residual <= progress.tolerance)

@@ -15,7 +15,6 @@ from jaxadareg._driver import verdicts
 from jaxadareg._driver.accuracy import ABOVE_FLOOR, NEAR_FLOOR, ON_FLOOR, Survey, survey
 from jaxadareg._driver.progress import (
     RUNNING,
-    Best,
     Progress,
     with_mark,
     with_next_window,
@@ -25,7 +24,7 @@ from jaxadareg._driver.progress import (
 from jaxadareg._driver.solution import Scales, Status
 from jaxadareg._driver.verdicts import targets_for
 from jaxadareg._jax import tree
-from jaxadareg._jax.control import NEVER
+from jaxadareg._jax.control import NEVER, decided
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.state import Limits
@@ -117,10 +116,14 @@ def review(
         verdict = _judge_warm_start(rule, setup, state, verdict, ran == phases.START)
     else:
         tolerance = rule.tolerance(state)
-        verdict = _Verdict(np.False_, state.residual <= tolerance, tolerance, progress.enough)
+        verdict = _Verdict(
+            jnp.bool_(False), state.residual <= tolerance, tolerance, progress.enough
+        )
     progress = _decided(rule, state, progress, seen, ran, stall, verdict)
 
     moves_on = (state.num_steps >= progress.window.end) & (progress.wanted == phases.READY)
+    moves_on, wanted, status = decided((moves_on, progress.wanted, progress.status))
+    progress = progress._replace(wanted=wanted, status=status)
     is_searching = solver.idle_steps(state) < NEVER
     moved_on = with_next_window(progress, state, reached, seen, is_still, is_searching)
     return tree.where(moves_on, moved_on, progress)
@@ -159,7 +162,6 @@ def _decided(
         wanted=_first_that_holds(wants, phases.READY),
         tolerance=verdict.tolerance,
         enough=verdict.enough,
-        best=tree.where(is_converged, Best.of(state.point), progress.best),
         evidence=progress.evidence._replace(drift=drift),
     )
 

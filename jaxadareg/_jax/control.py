@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadareg._jax.scalars import packed_while
 from jaxadareg._jax.tree import PyTree, where
 
 T = TypeVar("T")
@@ -39,6 +38,11 @@ def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     )[1]
 
 
+def decided(values: T) -> T:
+    """`values`, computed once. XLA would compile their logic into every kernel that reads them."""
+    return lax.optimization_barrier(values)
+
+
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -59,7 +63,7 @@ def unrolled_while(
         def several(now: T) -> T:
             return lax.scan(masked, now, length=length)[0]
 
-        return packed_while(is_due, step if length == 1 else several, value)
+        return lax.while_loop(is_due, step if length == 1 else several, value)
 
     if unroll is not None:
         return loop(unroll, step, value)

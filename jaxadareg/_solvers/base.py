@@ -117,10 +117,10 @@ class Solver(abc.ABC):
         """What this solver takes from an `earlier` state, which any solver may have left."""
         dtype = tree.real_dtype(x0)
         if earlier is None:
-            zero = np.zeros((), dtype)
+            zero: Any = np.zeros((), dtype)
             return WarmStart(zero, zero, zero, tree.real_ones_like(x0), zero, None)
         kept = earlier.lipschitz, earlier.sigma, tolerance, earlier.scales, earlier.curvature
-        return WarmStart(*tree.astype(kept, dtype), None)
+        return WarmStart._make((*tree.astype(kept, dtype), None))
 
     def is_valid(self) -> Array:
         return functools.reduce(jnp.logical_and, (holds for holds, _ in self.requirements()))

@@ -57,7 +57,7 @@ _FORMAT_1 = {
     "solvers.radaapg.RAdaAPGState": f"{_PAPER_FIELDS} goal",
     "solvers.adareg.AdaRegState": f"{_PAPER_FIELDS} goal {_ADAREG_FIELDS} handover",
 }
-_OLD = {
+_OLD: dict[str, Any] = {
     (name := path.rpartition(".")[2]): namedtuple(name, fields)  # type: ignore[misc]
     for path, fields in _FORMAT_1.items()
 }
@@ -114,7 +114,7 @@ def _format_1_layouts(like: Any) -> Iterator[PyTree]:
 def _migrated(kind: type[State], old: dict[str, Any], has_hessian: bool) -> State:
     """A state of format 1, as one whose metric is Euclidean and has yet to be measured."""
     point, steps = Point._make((*old["point"], old["point"].residual)), old["num_steps"]
-    fields = {field.name: old.get(field.name) for field in dataclasses.fields(kind)}
+    fields: dict[str, Any] = {field.name: old.get(field.name) for field in dataclasses.fields(kind)}
     fields["point"], fields["round"] = point, Round._make(old["round"])
     fields["scales"] = jax.tree.map(jnp.asarray, tree.real_ones_like(point.x))
     fields["curvature"] = zero = jnp.zeros_like(point.value)

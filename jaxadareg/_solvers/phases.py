@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.objective import Objective
 from jaxadareg._core.point import Evaluation, Point, certify, slope_squares, stationarity
 from jaxadareg._jax import tree
-from jaxadareg._jax.scalars import packed_while
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.state import Limits, WarmStart
 
@@ -43,7 +42,7 @@ class Work(NamedTuple):
     """What a phase keeps between its evaluations."""
 
     phase: Array
-    count: Array  # of the evaluations in this phase
+    count: Array  # type: ignore[assignment]  # of the evaluations in this phase
     held: Point  # what each trial is compared with: at first, the state's point
     lipschitz: Array  # the next L to try
     failed: Array  # the largest L that has failed, or 0
@@ -133,7 +132,7 @@ def run_phases(setup: Setup, phases: Sequence[Phase], state: Any, first: Array) 
         job = job.going_on(state, count=job.work.count + 1)
         return _merged(job, active, [phase.digest(setup, job, trial) for phase in phases])
 
-    return packed_while(is_due, advance, Job(state, work))
+    return lax.while_loop(is_due, advance, Job(state, work))
 
 
 def _merged(default: PyTree, active: Sequence[Array], options: Sequence[PyTree]) -> PyTree:
@@ -183,6 +182,5 @@ def _compare(metric: Metric, held: Point, anchor: PyTree, reached: Evaluation, L
         reached, metric, L, unit, *products, tree.add(x_squares, step_squares), *squares
     )
     norms = (L * unit * root for root in roots[-3:])
-    return Trial(
-        point, L, unit, (largest[0], largest[1]), *sums[:3], roots[0], roots[2], *sums[3:-3], *norms
-    )
+    measures = *sums[:3], roots[0], roots[2], *sums[3:-3], *norms
+    return Trial._make((point, L, unit, tuple(largest[:2]), *measures))

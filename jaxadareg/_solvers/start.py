@@ -1,6 +1,5 @@
 """What a solver needs before its first step: f at the start, and a first Lipschitz estimate."""
 
-import math
 from dataclasses import replace
 
 import jax.numpy as jnp
@@ -8,7 +7,7 @@ from jax import Array
 
 from jaxadareg._core.point import in_range
 from jaxadareg._jax import tree
-from jaxadareg._jax.scalars import roots
+from jaxadareg._jax.control import decided
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.paper.pg_iter import fits, not_below_least
 from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
@@ -70,10 +69,11 @@ def _digest_secant(setup: Setup, job: Job, trial: Trial) -> Job:
     secant = jnp.where(trial.ss > 0, L * (trial.y_norm / trial.s_norm), 0)
     secant = jnp.where((trial.ss == 0) & (trial.yy > 0.01), jnp.inf, secant)
     passes = trial.point.is_finite & ~(secant > L) & fits(work.held, trial)
-    closeness = _CLOSE
+    closeness: Array | int = _CLOSE
     if setup.warm is not None:
         passes &= ~_leaves_solution(setup.warm.tolerance, trial) | (work.count >= _SECANT_PROBES)
         closeness = jnp.where(setup.warm.is_warm, _CLOSE_IF_WARM, _CLOSE).astype(L.dtype)
+    passes = decided(passes)
     state = tree.where(passes, setup.solver.begun(setup, job, trial), job.state)
 
     failed = jnp.where(passes, work.failed, L)
@@ -102,7 +102,7 @@ def _next_try(
     L, factor, lead = job.work.lipschitz, jnp.maximum(job.work.factor, _CLOSE), 1.25 * secant
     blind = jnp.where(passes, L / factor, L * factor)
     is_bracketed = jnp.isfinite(passed) & (failed > 0)
-    blind = jnp.where(is_bracketed, math.prod(roots(failed, passed)), blind)
+    blind = jnp.where(is_bracketed, jnp.sqrt(failed) * jnp.sqrt(passed), blind)
     is_useful = (lead > 1.2 * failed) & (lead < passed / 2) & (job.work.count <= _SECANT_PROBES)
     grown = jnp.minimum(factor * factor, 1e16)
     return jnp.where(is_useful, lead, blind), jnp.where(is_useful, factor, grown)

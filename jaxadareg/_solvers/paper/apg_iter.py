@@ -5,7 +5,6 @@ departs from print only in that each test allows for rounding, a trial fails whe
 and the search gives up after `MAX_TRIALS` or when the budget ends.
 """
 
-import math
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,7 +12,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._core.point import Point, in_range, stationarity
-from jaxadareg._jax import scalars, tree
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import decided
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.paper.pg_iter import MAX_TRIALS, fits, next_lipschitz
 from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
@@ -40,7 +40,7 @@ def _gain(state: Any) -> Array:
     """Line 5, times σ."""
     weight = state.round.weight
     c = 2 * (state.sigma / state.round.lipschitz) * (1 + weight)
-    return (c + math.prod(scalars.roots(c, c + 4 * weight))) / 2
+    return (c + jnp.sqrt(c) * jnp.sqrt(c + 4 * weight)) / 2
 
 
 def _propose(setup: Setup, job: Job) -> Proposal:
@@ -48,15 +48,14 @@ def _propose(setup: Setup, job: Job) -> Proposal:
     anchor, _, shift, weight, L = state.round
     is_first, gain = weight == 0, _gain(state)
     sigma = jnp.where(stage == _PLAIN, 0, state.sigma)
-    fractions = (state.sigma * (1 + weight), weight), (gain, weight + gain), (sigma, L + sigma)
-    stiffness, share, pull = scalars.quotients(*fractions)
+    stiffness, share = state.sigma * (1 + weight) / weight, gain / (weight + gain)
     # Lines 1 and 6: v by Remark 3.2, and y between x_k and v.
     origin = tree.where(is_first, anchor, tree.sub(anchor, shift))
     y = Proposal(
         origin, jnp.where(is_first, L, stiffness), L, False, is_first, jnp.where(is_first, 1, share)
     )
     # Lines 7 and 8: T^σ_{L+σ} of y and of z, and T_L(z).
-    origin = tree.add_scaled(held.x, pull, tree.sub(anchor, held.x))
+    origin = tree.add_scaled(held.x, sigma / (L + sigma), tree.sub(anchor, held.x))
     return tree.where(stage == _Y, y, Proposal(origin, L + sigma, L, descends=True))
 
 
@@ -70,6 +69,7 @@ def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
         is_last |= (stage == _REGULARIZED) & ~(passes & (norm <= setup.limits.tolerance))
     is_done = is_last & (passes | (work.count >= MAX_TRIALS * _STAGES))
 
+    passes = decided(passes)
     # Lines 2 and 4.
     raised = in_range(solver.gamma_inc * trial.lipschitz)
     retrying = replace(state, round=state.round._replace(lipschitz=raised))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxadareg._jax import scalars, tree
+from jaxadareg._jax import tree
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 
@@ -27,7 +27,8 @@ class InverseHessian(NamedTuple):
     changes: PyTree
     inverse: Array  # of the triangle ⟨s_i, y_j⟩, i no newer than j
     diagonal: PyTree
-    count: Array  # of updates. With 0 the memory is empty, whatever the arrays hold.
+    # Of the updates. With 0 the memory is empty, whatever the arrays hold.
+    count: Array  # type: ignore[assignment]
 
 
 def empty(x: PyTree) -> InverseHessian:
@@ -78,11 +79,10 @@ def update(
     pairs = (s, y), (y, tree.times(diagonal, y)), (s, tree.times(stiffness, s))
     sy, yy, ss = tree.sums(*(tree.products(*pair) for pair in pairs))
     eps = tree.epsilon(s)
-    root_sy, root_yy, root_ss, root_L = scalars.roots(*map(jnp.abs, (sy, yy, ss, lipschitz)))
+    root_sy, root_yy, root_ss, root_L = (jnp.sqrt(jnp.abs(v)) for v in (sy, yy, ss, lipschitz))
     is_usable &= (sy > eps * root_yy * root_ss) & (yy > 0)
-    fractions = (1, root_sy), (1, root_L), (sy, ss), (yy, sy)
-    shrink, over_root_L, along_s, along_y = scalars.quotients(*fractions)
-    s, y = tree.where(is_usable, tree.scale(shrink, (s, y)), tree.zeros_like((s, y)))
+    along_s, along_y = sy / ss, yy / sy
+    s, y = tree.where(is_usable, tree.scale(1 / root_sy, (s, y)), tree.zeros_like((s, y)))
 
     def learn(old: Array, s_squared: Array, y_squared: Array) -> Array:
         kept = jnp.maximum(1 - old * s_squared * along_s, 0) * old * along_y
@@ -92,7 +92,7 @@ def update(
 
     diagonal = jax.tree.map(learn, stiffness, tree.products(s, s), tree.products(y, y))
 
-    s, y = tree.scale(over_root_L, s), tree.scale(root_L, y)
+    s, y = tree.scale(1 / root_L, s), tree.scale(root_L, y)
     oldest = hessian.count % len(hessian.inverse)
     moves, changes = jax.tree.map(
         lambda ring, new: lax.dynamic_update_index_in_dim(ring, new, oldest, 0),

@@ -15,7 +15,8 @@ from jax import Array
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.point import Point, certify, evaluate_prox, value_noise
-from jaxadareg._jax import scalars, tree
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import decided
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.shortcuts import lbfgs, momentum
@@ -89,13 +90,14 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     terms = metric.products(unit, *with_s, stiffening, (y, y), (kink, base.mapping))
     trial, sums, roots = certify(reached, metric, L, unit, *terms)
     energy, ratio = L * unit * unit, secant_ratio(sums[1], sums[-2], roots[0], roots[-2])
-    rise, noise = scalars.quotients((shift.value, energy), (value_noise(point, L), energy))
+    rise, noise = shift.value / energy, value_noise(point, L) / energy
     line = _line(trial, base, direction, rise, noise, ratio, sums)
 
     has_given_up = memory.setbacks >= _MAX_SETBACKS
     is_accepted = line.descends | setup.limits.are_met(trial.residual, trial.scaled_residual)
     is_accepted |= has_given_up & trial.is_finite & (line.ratio <= momentum.OVERSHOOT)
     is_usable = trial.is_finite & ~line.is_misled & (line.descends | (line.ratio <= 1e3))
+    is_accepted, is_usable, line = decided((is_accepted, is_usable, line))
     # The pair holds the change in ξ too, so that the next steps shun a kink that stopped this one.
     pair = metric.from_x(free_s), metric.from_x(base.free(tree.add(y, kink)))
     memory = _next_base(memory, base.offset, shift, line, energy, is_accepted, direction.is_plain)
@@ -143,7 +145,7 @@ def _direction(
     newton = base.free(metric.to_x(lbfgs.apply(hessian, tree.scale(L, metric.from_x(free_r)))))
     squares = ((v, v) for v in (r, tree.sub(free_r, newton), base.pull, newton))
     rr, *sums = tree.sums(*metric.products(unit, *squares))
-    correction_norm, pull_norm, newton_norm = scalars.roots(*sums)
+    correction_norm, pull_norm, newton_norm = map(jnp.sqrt, sums)
     is_blind = ~(jnp.isfinite(correction_norm) & (correction_norm > 0))
     is_blind |= memory.setbacks >= _MAX_SETBACKS
 
@@ -157,7 +159,7 @@ def _direction(
 
     # prox(plain + T·ξ, T) is `plain` for any T. With T·ξ longer than the correction, an entry
     # that would cross a kink of Ψ stops on it.
-    reach, stretch = scalars.quotients((3 * length, pull_norm), (length, newton_norm))
+    reach, stretch = 3 * length / pull_norm, length / newton_norm
     reach = jnp.where(is_plain | ~jnp.isfinite(reach), 1, jnp.maximum(reach, 1))
     correction = tree.add_scaled(free_r, -jnp.where(is_stretched, stretch, 1), newton)
     source = tree.add_scaled(tree.add_scaled(base.plain, reach, base.pull), trust, correction)
