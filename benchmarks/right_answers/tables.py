@@ -42,6 +42,15 @@ def regressions(dtype: Any) -> Iterator[tuple[str, str, Regression]]:
             yield name, model, regression(*table, model, dtype)
 
 
+def rescaled(problem: Regression, rng: np.random.Generator) -> Regression:
+    """The same problem, with each column in a unit between 1e-4 and 1e4 times its own."""
+    factors = 10 ** rng.uniform(-4, 4, len(problem.right))
+    term = prox.L1({"w": problem.term.weight["w"] * factors, "b": 0.0})
+    return problem._replace(
+        features=problem.features * factors, term=term, right=problem.right / factors
+    )
+
+
 def _proximal_newton(standard: np.ndarray, target: np.ndarray, loss: str, weight: float) -> Any:
     design = np.c_[standard, np.ones(len(target))]
     weights = np.r_[np.full(standard.shape[1], weight), 0]

@@ -123,9 +123,8 @@ def _migrated(kind: type[State], old: dict[str, Any], has_hessian: bool) -> Stat
     # Only at the reference point is f known, so a printed round in progress starts again there.
     reference, credit = old["reference"], jnp.fmin(jnp.fmax(old["credit"], 0), NEVER // 2)
     hessian = _migrated_hessian(old["memories"].get("quasi-newton"), point.x)
-    return kind(
-        **fields
-        | {
+    fields.update(
+        {
             "round": fields["round"]._replace(anchor=reference.x, weight=zero),
             "anchor_value": reference.value,
             "deadline": steps + credit.astype(jnp.int32),
@@ -134,6 +133,7 @@ def _migrated(kind: type[State], old: dict[str, Any], has_hessian: bool) -> Stat
             "memory": blank_memory(point.x, hessian if has_hessian else None),
         }
     )
+    return kind(**fields)
 
 
 def _migrated_hessian(old: Any, x: PyTree) -> lbfgs.InverseHessian:

@@ -1,0 +1,134 @@
+"""CONVERGED means that x is right, on data in its own units."""
+
+import subprocess
+import sys
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.stats import gmean
+from sklearn.datasets import load_diabetes
+from sklearn.linear_model import Lasso
+
+import jaxadareg as jar
+from benchmarks.right_answers import planted, tables
+from benchmarks.right_answers.regression import WRONG, Regression, fit
+from jaxadareg import prox
+from tests.common import COLUMNS, each_dtype, reference_lasso, regression, solve, status
+from tests.transforms.support import relative_error
+
+UNITS = np.logspace(-3, 3, COLUMNS)
+
+
+@each_dtype
+def test_raw_tables(dtype):
+    outcomes = {(name, model): fit(case, dtype) for name, model, case in tables.regressions(dtype)}
+    successes = {key: found for key, found in outcomes.items() if found.status == "CONVERGED"}
+    assert not {key: found for key, found in successes.items() if found.error > WRONG[dtype]}
+    assert len(successes) >= (1 if dtype is np.float64 else 0.9) * len(outcomes)
+    evals = [found.evals for (_, model), found in outcomes.items() if model in tables.MODELS[:2]]
+    assert gmean(evals) <= (150 if dtype is np.float64 else 300)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_units_of_the_columns_do_not_matter(seed):
+    rng = np.random.default_rng(seed)
+    for name, model, case in tables.regressions(np.float64):
+        before, after = fit(case, np.float64), fit(tables.rescaled(case, rng), np.float64)
+        assert after.status == "CONVERGED", (name, model)
+        assert before.error + after.error < 1e-4, (name, model)
+        assert 1 / 3 < after.evals / before.evals < 3, (name, model)
+
+
+@each_dtype
+@pytest.mark.parametrize("term", planted.TERMS)
+def test_a_slice_of_the_sweep(term, dtype):
+    cases = (planted.regression(seed, dtype, planted.SHAPES[1], term) for seed in range(24))
+    outcomes = [fit(case, dtype, max_evals=3000) for case in cases]
+    errors = [found.error for found in outcomes if found.status == "CONVERGED"]
+    assert max(errors) <= WRONG[dtype]
+    assert len(errors) >= (6 if term in ("own", "groups") else 12)
+
+
+@pytest.mark.parametrize("offset", [0, 300, 2000])
+def test_an_offset_in_the_target_moves_only_the_intercept(offset):
+    features, target = load_diabetes(return_X_y=True)
+    features = (features / features.std(axis=0)).astype(np.float32).astype(float)
+    target = (target / target.std() + offset).astype(np.float32).astype(float)
+    right = Lasso(0.003, tol=1e-14, max_iter=10**6).fit(features, target).coef_
+    term = prox.L1({"w": np.full(10, 0.003), "b": 0.0})
+    found = fit(Regression(features, target, "squares", term, right), np.float32)
+    assert found.status == "CONVERGED"
+    assert found.error < 0.01
+
+
+@each_dtype
+def test_many_solutions_a_column_of_zeros_and_a_solution_at_zero(dtype):
+    A, b = regression()
+    A = A * np.logspace(-2, 2, COLUMNS)
+    A[:, 3], A[:, 7] = A[:, 4], 0
+    wide = np.where(np.arange(len(b))[:, None] < 8, A, 0)
+    for design in (A, wide):
+        sol = solve(design, b, prox.L1(0.0), dtype=dtype)
+        assert status(sol) == "CONVERGED"
+        assert relative_error(design @ sol.x, design @ np.linalg.lstsq(design, b)[0]) < 1e-3
+    sol = solve(regression()[0], 0.0, prox.L1(0.0), x0=1.0, dtype=dtype)
+    assert status(sol) == "CONVERGED"
+    assert np.abs(sol.x).max() < 1e-5
+
+
+def test_where_rounding_hides_the_answer_the_message_says_what_to_do():
+    A, b = regression()
+    sol = solve(A + 3e5, b, prox.L1(0.0), dtype=np.float32)
+    assert status(sol) == "PRECISION_LIMIT"
+    assert "Centre the features, use float64" in sol.message
+
+
+def test_the_metric_is_kept_by_a_warm_start_and_can_be_turned_off():
+    A, b = regression()
+    first = solve(A * UNITS, b, prox.L1(UNITS))
+    warm = solve(A * UNITS, b, prox.L1(0.99 * UNITS), warm_start=first)
+    assert_allclose(warm.x * UNITS, reference_lasso(A, b, 0.99), atol=1e-6)
+    assert warm.num_evals < 0.6 * first.num_evals
+    budget = 2 * int(first.num_evals)
+    plain = solve(A * UNITS, b, prox.L1(UNITS), solver=jar.AdaReg(metric="none"), max_evals=budget)
+    assert status(plain) == "MAX_EVALS"
+
+
+def test_the_metric_needs_only_a_first_derivative():
+    A, b = regression()
+
+    @jax.custom_vjp
+    def loss(x):
+        return jnp.sum((A @ (UNITS * x) - b) ** 2) / 2
+
+    def slope(x, cotangent):
+        gradient = jax.pure_callback(lambda x: UNITS * (A.T @ (A @ (UNITS * x) - b)), x, x)
+        return (cotangent * gradient,)
+
+    loss.defvjp(lambda x: (loss(x), x), slope)
+    sol = jar.minimize(loss, np.zeros(COLUMNS), max_evals=300)
+    assert_allclose(sol.x * UNITS, np.linalg.lstsq(A, b)[0], atol=1e-6)
+
+
+@each_dtype
+def test_a_gradient_on_raw_data(dtype):
+    features, target = (array.astype(dtype) for array in tables.tables()["wine"])
+    design = np.c_[features, np.ones_like(target)]
+    spread = np.r_[features.std(axis=0), 0].astype(dtype)
+
+    def summary(target):
+        start = np.zeros_like(spread)
+        return spread @ jar.minimize(lambda x: jnp.mean((design @ x - target) ** 2), start).x
+
+    right = spread @ np.linalg.pinv(design.astype(float))
+    assert relative_error(jax.grad(summary)(target), right) < WRONG[dtype]
+
+
+def test_the_demo_agrees_with_scikit_learn():
+    command = [sys.executable, "-m", "jaxadareg"]
+    output = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    assert "Solution: CONVERGED" in output
+    assert float(output.split("differ by ")[1].split()[0]) < 1e-3

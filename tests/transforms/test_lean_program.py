@@ -1,0 +1,71 @@
+"""The traced program stays small, and its fast loop suits an accelerator."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+from numpy.testing import assert_allclose
+
+import jaxadareg as jar
+from tests.transforms.support import equations
+
+A = np.ones((100, 500), np.float32)
+
+
+def lasso(b, **options):
+    def loss(x):  # The sine marks each copy of f.
+        return jnp.mean((A @ x - jnp.sin(b)) ** 2) / 2
+
+    return jar.minimize(loss, np.zeros_like(A[0]), jar.prox.L1(0.1), **options).x
+
+
+def test_few_equations_and_two_copies_of_f():
+    program = jax.make_jaxpr(lambda b: lasso(b, unroll=1))(A[:, 0])
+    names = [eqn.primitive.name for eqn in equations(program)]
+    assert len(names) <= 3500
+    assert names.count("sin") == 2
+
+
+def operations(operation, functions):
+    """Every operation inside `operation`, through calls."""
+    for region in operation.regions:
+        for inner in (op.operation for block in region for op in block):
+            yield inner
+            callee = inner.name == "func.call" and inner.attributes["callee"].value
+            yield from operations(functions[callee] if callee else inner, functions)
+
+
+def loops_by_depth(platform, **options):
+    """For each loop of the lowered solve, the control flow and the copies of f inside it."""
+    traced = jax.jit(lambda b: lasso(b, **options)).trace(A[:, 0])
+    module = traced.lower(lowering_platforms=(platform,)).compiler_ir()
+    functions = {op.sym_name.value: op.operation for op in module.body if hasattr(op, "sym_name")}
+    loops = (op for op in operations(functions["main"], functions) if op.name == "stablehlo.while")
+    names = ([inner.name.partition(".")[2] for inner in operations(op, functions)] for op in loops)
+    return [tuple(map(inside.count, ("while", "case", "if", "sine"))) for inside in names]
+
+
+@pytest.mark.parametrize("shortcut", ["momentum", "quasi-newton"])
+@pytest.mark.parametrize("platform", ["cuda", "tpu"])
+def test_an_accelerator_gets_a_fixed_inner_loop_of_one_plain_step(platform, shortcut):
+    *_, phases, tested, fixed = loops_by_depth(platform, solver=jar.AdaReg(shortcut=shortcut))
+    assert (phases, tested, fixed) == ((0, 0, 0, 1), (1, 0, 0, 1), (0, 0, 0, 1))
+
+
+def test_a_cpu_tests_after_every_step():
+    assert loops_by_depth("cpu")[1:] == [(0, 0, 0, 1), (0, 0, 0, 1)]
+
+
+def test_fun_may_use_the_axis_name_of_a_batch():
+    def solve(target):
+        return jar.minimize(lambda x: (x - lax.pmean(target, "batch")) ** 2, 0.0).x
+
+    assert_allclose(jax.vmap(solve, axis_name="batch")(jnp.array([1.0, 3.0])), [2, 2])
+
+
+@pytest.mark.parametrize("size", [2**14, 2**14 + 1])
+def test_both_ways_to_sum(size):
+    target = np.linspace(-2, 2, size)
+    sol = jar.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, 0 * target, jar.prox.L1(1.0))
+    assert_allclose(sol.x, target - np.clip(target, -1, 1), atol=1e-9)
