@@ -195,6 +195,7 @@ def _stall(
     )
     has_grown = (
         is_probed
+        & ~seen.shares_steps
         & (progress.recent <= NEAR_FLOOR * seen.noise)
         & is_lost
         & (has_grown | (point.size > 100 * best.size))

@@ -9,11 +9,12 @@ from jaxadareg._driver.accuracy import ABOVE_FLOOR, ON_FLOOR, Survey
 from jaxadareg._driver.progress import Progress, search_steps, window_fall
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers.shortcuts.lbfgs import MOST_PAIRS
 
 _STILL_WINDOWS = 3
 # Limits on the worst error that the residual allows, relative to x. The first is for steps that
 # keep failing, and the second for a floor whose height is in doubt.
-_IDLE_ERROR, _DOUBTFUL_ERROR = 0.05, 1.0
+_IDLE_ERROR, _DOUBTFUL_ERROR = 0.05, 0.3
 # No problem counts as ill-posed with fewer unknowns than this. Off the floor it takes this many
 # steps too, or for a small x as many as make up the work.
 _ILL_POSED_SIZE, _ILL_POSED_STEPS, _ILL_POSED_WORK = 64, 1000, 10**6
@@ -58,7 +59,9 @@ def is_still(state: Any, progress: Progress, seen: Survey) -> Array:
     floor = jnp.where(_is_frozen(state, seen) & ~seen.shares_steps, ON_FLOOR * floor, floor)
     is_floored = (progress.window.lowest <= floor) & (progress.recent <= floor)
     is_floored &= state.point.scaled_residual <= ABOVE_FLOOR * seen.noise
-    return is_floored & (seen.relative_travel <= targets_for(state.x).wander)
+    # Below a gap in the curvatures, the error can be many windows' travel.
+    wander = targets_for(state.x).wander / jnp.where(progress.evidence.has_gap, 4, 1)
+    return is_floored & (seen.relative_travel <= wander)
 
 
 def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) -> Array:
@@ -72,6 +75,7 @@ def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) 
     # Steps that fail at a kink of Ψ leave x at rest too, but not to the last digit.
     is_working = (idle_steps < 2 * search_steps(state.x)) | _is_frozen(state, seen)
     is_doubtful = seen.shares_steps | (seen.misfit > seen.typical)
+    is_doubtful |= evidence.has_gap & (tree.size(state.x) > MOST_PAIRS)  # They cannot span x.
     is_working &= ~is_doubtful | error_is_below(_DOUBTFUL_ERROR)
     has_lasted = is_clear | (evidence.was_searching & (is_working | error_is_below(_IDLE_ERROR)))
     has_lasted &= evidence.still_windows >= _STILL_WINDOWS - 1

@@ -24,8 +24,10 @@ _BELIEF = np.array([1, 1, 0.99, 0.9, 0.6, 0.4, 0.3])
 PROBES = len(_BELIEF)
 # The mean square of a normal variable, over its geometric mean square.
 _NORMAL_SPREAD = 3.56
-# After a probe has left the domain of f, the next is this much shorter.
+# After a probe has hit a wall or left the domain of f, the next is this much shorter.
 _RETREAT = 0.01
+# A quadratic's slope grows by twice its rise above the tangent. At a wall it grows this much.
+_WALL = 6
 
 
 def _stride(job: Job) -> Array:
@@ -42,16 +44,16 @@ def _propose(setup: Setup, job: Job) -> Proposal:
     x, L = job.work.held.x, job.state.lipschitz
     direction = tree.times(job.work.draft, tree.noise_like(x, job.work.count))
     origin = tree.add_scaled(x, _stride(job), direction)
-    # A vanishing step projects onto the domain of Ψ, where f is more likely to be finite.
-    return Proposal(origin, in_range(L * jnp.inf), L, skips_prox=job.work.failed == 0)
+    # Once f has not been finite, a vanishing step projects onto the domain of Ψ.
+    return Proposal(origin, in_range(L * jnp.inf), L, skips_prox=~job.work.passes)
 
 
 def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
-    work, is_finite, L = job.work, trial.point.is_finite, trial.lipschitz
+    work, is_local, L = job.work, _is_local(job, trial), trial.lipschitz
     change = tree.times(work.draft, tree.scale(1 / L, tree.sub(trial.point.grad, work.held.grad)))
     responses = tree.moduli(tree.scale(1 / _stride(job), change))
     belief = jnp.asarray(_BELIEF, L.dtype).at[work.count - 1].get(mode="clip")
-    draft = tree.times(_corrections(responses, belief, is_finite), work.draft)
+    draft = tree.times(_corrections(responses, belief, is_local), work.draft)
 
     ratios = divided(draft, job.state.scales)
     inverses = (jax.tree.map(jnp.reciprocal, vector) for vector in (ratios, draft))
@@ -61,22 +63,31 @@ def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
     job = job.going_on(
         draft=draft,
         factor=jnp.maximum(x_size, step_size),
-        failed=jnp.where(is_finite, work.failed, retreat),
+        failed=jnp.where(is_local, work.failed, retreat),
+        passes=work.passes | ~trial.point.is_finite,
     )
     return tree.where(work.count == PROBES, _adopted(setup, job, *spread), job)
 
 
-def _corrections(responses: PyTree, belief: Array, is_finite: Array) -> PyTree:
+def _is_local(job: Job, trial: Trial) -> Array:
+    """Whether the probe met the curvature at x, and not a wall such as an exponential's."""
+    held = job.work.held
+    bregman_gap = trial.point.value - held.value - trial.in_units_of_f(trial.slope_s)
+    allowed = _WALL * (jnp.abs(bregman_gap) + trial.value_noise(held))
+    return trial.point.is_finite & ~(trial.in_units_of_f(trial.sy) > allowed)
+
+
+def _corrections(responses: PyTree, belief: Array, is_local: Array) -> PyTree:
     """The factors on D. An entry with no response, as for a column of zeros, moves with all."""
     least = tree.epsilon(responses) ** 2
-    is_seen = jax.tree.map(lambda response: is_finite & (response > 0), responses)
+    is_seen = jax.tree.map(lambda response: is_local & (response > 0), responses)
     squares = jax.tree.map(lambda response: jnp.clip(response, least, 1 / least) ** 2, responses)
     logs = jax.tree.map(lambda seen, square: jnp.where(seen, jnp.log(square), 0), is_seen, squares)
     total, count = tree.sums(logs, jax.tree.map(lambda seen: seen.astype(belief.dtype), is_seen))
     typical = jnp.where(
         count > 0,
         _NORMAL_SPREAD * jnp.exp(total / jnp.maximum(count, 1)),
-        jnp.where(is_finite, least, 1),
+        jnp.where(is_local, least, 1),
     )
 
     def correction(seen: Array, square: Array) -> Array:

@@ -17,7 +17,7 @@ from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 
 # A small x has room for more pairs at no cost in time, and they span all of it.
-_FEWEST_PAIRS, _MOST_PAIRS, _RING_ENTRIES = 8, 32, 4096
+_FEWEST_PAIRS, MOST_PAIRS, _RING_ENTRIES = 8, 32, 4096
 
 
 class InverseHessian(NamedTuple):
@@ -32,7 +32,7 @@ class InverseHessian(NamedTuple):
 
 
 def empty(x: PyTree) -> InverseHessian:
-    pairs = min(max(_RING_ENTRIES // tree.size(x), _FEWEST_PAIRS), _MOST_PAIRS)
+    pairs = min(max(_RING_ENTRIES // tree.size(x), _FEWEST_PAIRS), MOST_PAIRS)
 
     def rows(leaf: Array) -> Any:
         if tree.is_placed(leaf):

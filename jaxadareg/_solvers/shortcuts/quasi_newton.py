@@ -64,6 +64,7 @@ class _Line(NamedTuple):
     curvature: Array  # ⟨s, y⟩
     ratio: Array
     descends: Array
+    is_no_higher: Array
     is_misled: Array  # whether values that no convex f can have show that the base was wrong
     has_minimum: Array  # whether f looks quadratic enough to interpolate
     minimum: Array  # as a multiple of s
@@ -95,6 +96,8 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
 
     has_given_up = memory.setbacks >= _MAX_SETBACKS
     is_accepted = line.descends | setup.limits.are_met(trial.residual, trial.scaled_residual)
+    # Where L has followed flat directions down, the envelope asks for more than any step can give.
+    is_accepted |= line.is_no_higher & (2 * trial.scaled_residual < point.scaled_residual)
     is_accepted |= has_given_up & trial.is_finite & (line.ratio <= momentum.OVERSHOOT)
     is_usable = trial.is_finite & ~line.is_misled & (line.descends | (line.ratio <= 1e3))
     is_accepted, is_usable, line = decided((is_accepted, is_usable, line))
@@ -190,6 +193,7 @@ def _line(
         curvature=sy,
         ratio=ratio,
         descends=trial.is_finite & ((excess <= 0) | (direction.is_plain & (ratio <= 2))),
+        is_no_higher=trial.is_finite & (excess <= 0.05 * direction.rr),
         is_misled=(base.offset.value != 0) & (surprise > jnp.abs(sy) / 2),
         has_minimum=trial.is_finite & is_quadratic & (sy > 0) & ~direction.is_blind,
         # The prox gives curvature L to what it holds. Beyond twice the step, errors would grow.
