@@ -195,11 +195,12 @@ def _stall(
     )
     has_grown = (
         is_probed
-        & ~seen.shares_steps
         & (progress.recent <= NEAR_FLOOR * seen.noise)
         & is_lost
         & (has_grown | (point.size > 100 * best.size))
     )
+    # Entries that get a step far too short for their units grow for long, and are no sign of it.
+    has_grown &= ~seen.shares_steps | setup.solver.starts_over
     has_run_away = has_grown | (eps**2 * point.size > progress.first_size)
     is_unbounded = is_probed & (far_slope <= -0.01 * best.residual)
     is_unbounded |= has_run_away & (point.value <= progress.first_value)

@@ -12,9 +12,12 @@ from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.shortcuts.lbfgs import MOST_PAIRS
 
 _STILL_WINDOWS = 3
+# Below a gap in the curvatures x creeps, and its error is this many times what its travel suggests.
+# That is squared if the quasi-Newton pairs cannot span x.
+_GAP_LAG = 5
 # Limits on the worst error that the residual allows, relative to x. The first is for steps that
-# keep failing, and the second for a floor whose height is in doubt.
-_IDLE_ERROR, _DOUBTFUL_ERROR = 0.05, 0.3
+# do not search below the noise, and the second for a floor whose height is in doubt.
+_IDLE_ERROR, _DOUBTFUL_ERROR = 0.05, 1.0
 # No problem counts as ill-posed with fewer unknowns than this. Off the floor it takes this many
 # steps too, or for a small x as many as make up the work.
 _ILL_POSED_SIZE, _ILL_POSED_STEPS, _ILL_POSED_WORK = 64, 1000, 10**6
@@ -48,7 +51,7 @@ def small_enough(state: Any, progress: Progress, seen: Survey) -> Array:
 
 
 def _is_frozen(state: Any, seen: Survey) -> Array:
-    return seen.relative_travel <= 10 * tree.epsilon(state.x)
+    return seen.relative_travel <= 30 * tree.epsilon(state.x)
 
 
 def is_still(state: Any, progress: Progress, seen: Survey) -> Array:
@@ -59,9 +62,9 @@ def is_still(state: Any, progress: Progress, seen: Survey) -> Array:
     floor = jnp.where(_is_frozen(state, seen) & ~seen.shares_steps, ON_FLOOR * floor, floor)
     is_floored = (progress.window.lowest <= floor) & (progress.recent <= floor)
     is_floored &= state.point.scaled_residual <= ABOVE_FLOOR * seen.noise
-    # Below a gap in the curvatures, the error can be many windows' travel.
-    wander = targets_for(state.x).wander / jnp.where(progress.evidence.has_gap, 4, 1)
-    return is_floored & (seen.relative_travel <= wander)
+    lag = _GAP_LAG if tree.size(state.x) <= MOST_PAIRS else _GAP_LAG**2
+    travel = jnp.where(progress.evidence.has_gap, lag * seen.relative_travel, seen.relative_travel)
+    return is_floored & (travel <= targets_for(state.x).wander)
 
 
 def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) -> Array:
@@ -75,9 +78,8 @@ def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) 
     # Steps that fail at a kink of Ψ leave x at rest too, but not to the last digit.
     is_working = (idle_steps < 2 * search_steps(state.x)) | _is_frozen(state, seen)
     is_doubtful = seen.shares_steps | (seen.misfit > seen.typical)
-    is_doubtful |= evidence.has_gap & (tree.size(state.x) > MOST_PAIRS)  # They cannot span x.
     is_working &= ~is_doubtful | error_is_below(_DOUBTFUL_ERROR)
-    has_lasted = is_clear | (evidence.was_searching & (is_working | error_is_below(_IDLE_ERROR)))
+    has_lasted = error_is_below(_IDLE_ERROR) | (evidence.was_searching & is_working)
     has_lasted &= evidence.still_windows >= _STILL_WINDOWS - 1
     is_clear &= evidence.flatness * tree.epsilon(state.x) <= wander
     return is_still(state, progress, seen) & (is_clear | has_lasted)

@@ -87,7 +87,7 @@ def _corrections(responses: PyTree, belief: Array, is_local: Array) -> PyTree:
     typical = jnp.where(
         count > 0,
         _NORMAL_SPREAD * jnp.exp(total / jnp.maximum(count, 1)),
-        jnp.where(is_local, least, 1),
+        jnp.where(is_local, least, jnp.ones_like(total)),
     )
 
     def correction(seen: Array, square: Array) -> Array:
