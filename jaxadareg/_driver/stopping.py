@@ -105,7 +105,10 @@ def review(
     """Judge `state`, just after the phase `ran`."""
     solver, progress = setup.solver, with_point(progress, state, ran)
     # That a printed round starts over says nothing about how far the solution is.
-    reached = progress.best.x if solver.starts_over else state.point.x
+    reached = state.point.x
+    if solver.starts_over:
+        is_behind = state.point.scaled_residual > 1.1 * progress.best.scaled_residual
+        reached = tree.where(is_behind, progress.best.x, reached)
     seen = survey(state, setup.metric, tree.sub(reached, progress.window.x))
     progress = with_travel(progress, state, seen, ran)
     progress = with_mark(progress, state, seen, ran, not solver.starts_over)
