@@ -1,5 +1,6 @@
 """The front door."""
 
+import dataclasses
 import operator
 import warnings
 from collections.abc import Callable
@@ -11,17 +12,18 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._core.objective import Objective, objective_of
+from jaxadareg._core.inputs import split_model
+from jaxadareg._core.objective import Objective, objective_and_start
 from jaxadareg._core.problem import Problem, as_parameters, narrowed
-from jaxadareg._core.staging import run_sealed
 from jaxadareg._diff.implicit import with_derivatives
 from jaxadareg._driver.loop import Options
 from jaxadareg._driver.solution import Solution, Status
-from jaxadareg._driver.solve import Request, cold_scales, solve
+from jaxadareg._driver.solve import Request, approximate, cold_scales, solve
 from jaxadareg._driver.stopping import Tolerances
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, is_traced
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._outer.batches import run_members
 from jaxadareg._solvers.adareg import AdaReg
 from jaxadareg._solvers.base import Solver, as_solver
 from jaxadareg.prox import Term
@@ -42,6 +44,7 @@ def minimize(
     history: int = 0,
     progress: bool = False,
     unroll: int | None = None,
+    derivative: str = "checked",
 ) -> Solution:
     """Minimise φ(x) = f(x) + Ψ(x), where f is smooth and convex, and Ψ is convex with a prox.
 
@@ -50,9 +53,11 @@ def minimize(
 
     Args:
         fun: f, as `fun(x, *args)`, which returns a real scalar.
-        x0: the start, any pytree of arrays. Its precision is that of the solve.
+        x0: the start, any pytree. Its numbers are the unknowns, and set the precision of the
+            solve. Other leaves, such as a model's activation functions, are carried along.
         prox: Ψ, a term of `jaxadareg.prox`. By default Ψ = 0.
-        args: further arguments of `fun`. Arrays and floats are traced; the rest is static.
+        args: further arguments of `fun`. Arrays and floats are traced, as are tables and SciPy's
+            sparse matrices. The rest is static.
         solver: `AdaReg`, `RAdaAPG` or `AdaAPG`.
         rtol, atol: success is a residual of at most atol + rtol·(the gradient mapping norm at the
             start). If one is given, the other is 0. With neither, rtol is 1e-8 in float64 and
@@ -64,6 +69,9 @@ def minimize(
         progress: whether to show a live bar.
         unroll: the steps for each test of the loop's condition, which makes a GPU wait. By
             default it is 1 on a CPU and 4 elsewhere.
+        derivative: "checked" gives NaN unless x is a solution and the linear solve behind the
+            derivative has succeeded. "approximate" differentiates at whatever point was reached,
+            with at most `max_evals` steps of that linear solve.
 
     >>> import jax.numpy as jnp
     >>> import jaxadareg as jar
@@ -73,38 +81,75 @@ def minimize(
     >>> print(sol.x.round(3), sol.success)
     [2. 0.] True
     """
-    solver, x0 = as_solver(solver), as_parameters(x0)
+    if derivative not in ("checked", "approximate"):
+        raise ValueError(f'derivative must be "checked" or "approximate", not {derivative!r}')
     unroll = None if unroll is None else _count("unroll", unroll, 1)
     options = Options(_count("history", history, 0), bool(progress), unroll)
     if not isinstance(max_evals, jax.core.Tracer):
         max_evals = np.int32(min(_count("max_evals", max_evals, 1), NEVER - 1))  # type: ignore[assignment]
-    tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
-    if warm_start is not None:
-        x0 = _warm_point(warm_start, x0)
-    objective = objective_of(Problem(fun, prox, args), x0, has_aux)
-    request = narrowed(Request(solver, tolerances, max_evals, None, None), tree.real_dtype(x0))
-    request = _with_start(request, objective, x0, warm_start)
+    problem, (x0, whole) = Problem(fun, prox, args), split_model(x0)
+    problem.fun = lambda x, *args: fun(whole(x), *args)
 
-    inputs = objective, x0, request
-    if is_traced(inputs):
-        solution, context = run_sealed(solve, *lax.stop_gradient(inputs), options=options)
-        return with_derivatives(objective, solution, context)
-    solution, _ = run_sealed(solve, *inputs, options=options)
-    if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
-        warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
-    return solution
+    with jax.transfer_guard("allow"):  # The settings go to the device, and the status comes back.
+        tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
+        request = Request(as_solver(solver), tolerances, max_evals, None, None)
+        inputs = _inputs(problem, as_parameters(x0), request, warm_start, has_aux)
+        solution = _solution(*inputs, options, derivative == "approximate")
+        if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
+            warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
+    return dataclasses.replace(solution, x=whole(solution.x))
 
 
-def _with_start(
-    request: Request, objective: Objective, x0: PyTree, earlier: Solution | None
-) -> Request:
+def _inputs(
+    problem: Problem, x0: PyTree, request: Request, earlier: Solution | None, has_aux: bool
+) -> tuple[Objective, PyTree, Request]:
+    request = narrowed(request, tree.real_dtype(x0))
     if earlier is not None:
-        warm = request.solver.warm_start(x0, earlier.state, earlier.tolerance)
-        return request._replace(warm=warm, scales=earlier._scales)
-    if is_traced((objective, request)) or any(map(tree.is_placed, jax.tree.leaves(x0))):
-        return request
-    # A direct call is given a blank warm start, so that a real one will find its code compiled.
-    return request._replace(warm=request.solver.warm_start(x0), scales=cold_scales(x0))
+        x0, request = _from_earlier(earlier, x0, request)
+    objective, x0 = objective_and_start(problem, x0, request, has_aux)
+    is_direct = not (
+        is_traced((objective, request)) or any(map(tree.is_placed, jax.tree.leaves(x0)))
+    )
+    if earlier is None and is_direct:
+        # A direct call is given a blank warm start, so that a real one will find its code compiled.
+        request = request._replace(warm=request.solver.warm_start(x0), scales=cold_scales(x0))
+    return objective, x0, request
+
+
+def _from_earlier(earlier: Solution, x0: PyTree, request: Request) -> tuple[PyTree, Request]:
+    """A `Solution` of zeros stands for none, so that a scan needs no first step of its own."""
+    x, solver = _warm_point(earlier, x0), request.solver
+    warm = x, solver.warm_start(x0, earlier.state, earlier.tolerance), earlier._scales
+    cold = x0, solver.warm_start(x0), cold_scales(x0)
+    if is_traced(earlier.num_evals):
+        chosen = tree.where(earlier.num_evals == 0, cold, tree.astype(warm, tree.real_dtype(x0)))
+    else:
+        chosen = warm if np.any(np.asarray(earlier.num_evals)) else cold
+    return chosen[0], request._replace(warm=chosen[1], scales=chosen[2])
+
+
+def _solution(
+    objective: Objective, x0: PyTree, request: Request, options: Options, is_approximate: bool
+) -> Solution:
+    inputs = objective, x0, request
+    if not is_traced(inputs):
+        solution, _ = run_members(solve, *inputs, options=options)
+    else:
+        solution, context = run_members(solve, *lax.stop_gradient(inputs), options=options)
+        if is_approximate:
+            context = approximate(context, solution, request.max_evals)
+        solution = with_derivatives(objective, solution, context)
+    return solution if objective.term.has_value else _without_values(solution)
+
+
+def _without_values(solution: Solution) -> Solution:
+    """NaN for φ. It is put in outside the compiled program, which `jax_debug_nans` would stop."""
+
+    def unknown(value: Array) -> Array:
+        return value * jnp.nan if is_traced(value) else jax.device_put(np.full_like(value, np.nan))
+
+    history = solution.history and solution.history._replace(value=unknown(solution.history.value))
+    return dataclasses.replace(solution, value=unknown(solution.value), history=history)
 
 
 def _count(name: str, value: Any, least: int) -> int:
@@ -130,7 +175,8 @@ def _tolerance(name: str, value: Any) -> Any:
 def _warm_point(warm_start: Solution, x0: PyTree) -> PyTree:
     if not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
-    wanted, given = (jax.tree.map(jnp.shape, x) for x in (x0, warm_start.x))
+    x = split_model(warm_start.x)[0]
+    wanted, given = (jax.tree.map(jnp.shape, x) for x in (x0, x))
     if wanted != given:
         raise ValueError(f"warm_start has x of shape {given}, where x0 has {wanted}")
-    return jax.tree.map(lambda old, like: jnp.asarray(old, like.dtype), warm_start.x, x0)
+    return jax.tree.map(lambda old, like: jnp.asarray(old, like.dtype), x, x0)

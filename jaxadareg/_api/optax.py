@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array, lax
 
@@ -59,11 +60,11 @@ def as_optax(
     >>> print(x.round(3))
     [2. 0.]
     """
-    solver, term = as_solver(solver), as_term(prox)
+    solver, term = as_solver(solver), as_term(prox.term if isinstance(prox, _Uncalled) else prox)
 
     def init(params: PyTree) -> ProximalState:
         x = as_parameters(params)
-        unknown = jnp.asarray(jnp.inf, tree.real_dtype(x))
+        unknown = jax.device_put(np.full((), np.inf, tree.real_dtype(x)))  # Past `jax_debug_infs`.
         objective = objective_of(Problem(tree.squared_norm, term), x)
         shapes = jax.tree.leaves(state_layout(solver, objective, x))
         leaves = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
@@ -90,6 +91,23 @@ def as_optax(
         return (run_differentiable if is_traced(inputs) else run_sealed)(_advance, *inputs)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+class _Uncalled(NamedTuple):
+    term: Term
+
+
+class _Signature(inspect.Signature):
+    """`optax.inject_hyperparams` binds the arguments, and takes any callable for a schedule."""
+
+    def bind(self, /, *args: Any, **kwargs: Any) -> inspect.BoundArguments:
+        bound = super().bind(*args, **kwargs)
+        if isinstance(bound.arguments.get("prox"), Term):
+            bound.arguments["prox"] = _Uncalled(bound.arguments["prox"])
+        return bound
+
+
+as_optax.__signature__ = _Signature.from_callable(as_optax)  # type: ignore[attr-defined]
 
 
 def _taken_by(function: Callable[..., Array], keywords: dict[str, Any]) -> dict[str, Any]:

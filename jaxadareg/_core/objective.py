@@ -6,9 +6,9 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
+from jaxadareg._core.inputs import as_jax_data, explaining_mistakes, has_foreign_data
 from jaxadareg._core.problem import (
     Problem,
     apply_prox,
@@ -19,9 +19,9 @@ from jaxadareg._core.problem import (
     split_static,
 )
 from jaxadareg._core.staging import Staged, stage
-from jaxadareg._jax import tree
+from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import record
-from jaxadareg._jax.jaxprs import inner_jaxprs
+from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox import Term
@@ -72,18 +72,19 @@ class UserTerm:
     has_derivative = property(lambda self: self.weighted_jvp is not None)
     takes_weights = property(lambda self: self.pooled is not None)
 
-    def _traced_with(self, x: PyTree, weights: PyTree | None) -> PyTree | None:
-        return tree.real_ones_like(x) if self.takes_weights and weights is None else weights
+    def _traced_with(self, x: PyTree, step: Array, weights: PyTree | None) -> tuple[Any, ...]:
+        weights = tree.real_ones_like(x) if self.takes_weights and weights is None else weights
+        return varying.over(varying.axes_of(x), (x, step, weights))
 
     def prox(self, x: PyTree, step: Array, weights: PyTree | None) -> PyTree:
-        return self.weighted_prox(x, step, self._traced_with(x, weights))
+        return self.weighted_prox(*self._traced_with(x, step, weights))
 
     def linearized(
         self, x: PyTree, step: Array, weights: PyTree | None
     ) -> tuple[PyTree, ProxDerivative]:
         assert self.weighted_jvp is not None
         # The rules have been applied. This only parts what is linear from what is not.
-        jvp = functools.partial(self.weighted_jvp, x, step, self._traced_with(x, weights))
+        jvp = functools.partial(self.weighted_jvp, *self._traced_with(x, step, weights))
         (output, _), linear = jax.linearize(jvp, *tree.zeros_like((x, step)))
         return output, lambda *changes: linear(*changes)[1]
 
@@ -101,28 +102,57 @@ class Objective:
         return value, grad
 
     def total(self, x: PyTree, smooth_value: Array) -> Array:
-        """φ(x) given f(x), or NaN if Ψ has no value."""
-        return smooth_value + (self.term.value(x) if self.term.has_value else jnp.nan)
+        """φ(x) given f(x), or f(x) if Ψ has no value."""
+        return smooth_value + self.term.value(x)
 
 
 def objective_of(problem: Problem, x: PyTree, has_aux: bool = False) -> Objective:
     """A fresh trace of `problem`, for inputs like `x`."""
+    with explaining_mistakes(x):
+        smooth = _smooth_with_any_data(problem, x, has_aux)
+    return Objective(smooth, _term_of(problem.prox, x), bool(has_aux))
+
+
+def objective_and_start(
+    problem: Problem, x0: PyTree, settings: PyTree, has_aux: bool = False
+) -> tuple[Objective, PyTree]:
+    """Under `shard_map`, x differs between the devices wherever its problem does."""
+    objective = objective_of(problem, x0, has_aux)
+    axes = varying.axes_of((objective.term, x0, settings))
+    axes |= varying.axes_of_type(objective.smooth.program.jaxpr.outvars[0].aval)
+    if all(varying.axes_of(leaf) == axes for leaf in jax.tree.leaves(x0)):
+        return objective, x0
+    x0 = varying.over(axes, x0)
+    return objective_of(problem, x0, has_aux), x0
+
+
+def _smooth_with_any_data(problem: Problem, x: PyTree, has_aux: bool) -> Staged:
+    """`fun` may use a table as a table, by its methods. If it cannot, it is given an array."""
+    try:
+        return _smooth(problem.fun, problem.args, x, has_aux)
+    except (TypeError, ValueError, AttributeError, IndexError, KeyError):
+        if not has_foreign_data(problem.args):
+            raise
+    return _smooth(problem.fun, as_jax_data(problem.args), x, has_aux)
+
+
+def _smooth(fun: Callable[..., Any], args: tuple[Any, ...], x: PyTree, has_aux: bool) -> Staged:
     dtype = tree.real_dtype(x)
-    data, layout = split_static(problem.args)
+    data, layout = split_static(args)
     data = [dtype.type(leaf) if type(leaf) is float else leaf for leaf in data]
 
     def smooth(data: list[Any], x: PyTree) -> tuple[Array, PyTree, PyTree]:
-        return evaluate(problem.fun, has_aux, x, merge_static(data, layout))
+        return evaluate(fun, has_aux, x, merge_static(data, layout))
 
-    return Objective(stage(smooth, x, data=data), _term_of(problem.prox, x), bool(has_aux))
+    return stage(smooth, x, data=data)
 
 
 def _term_of(term: Term, x: PyTree) -> LibraryTerm | UserTerm:
     dtype = tree.real_dtype(x)
     if is_self_contained(term):
         return LibraryTerm(narrowed(term, dtype))
-    step = dtype.type(1)
-    weights = tree.real_ones_like(x) if takes_weights(term) else None
+    step, weights = dtype.type(1), tree.real_ones_like(x) if takes_weights(term) else None
+    step, weights = varying.over(varying.axes_of(x), (step, weights))
     prox = stage(functools.partial(apply_prox, term), x, step, weights)
     return UserTerm(
         value=stage(functools.partial(penalty, term), x),
@@ -145,12 +175,5 @@ def _jvp_of(prox: Staged, x: PyTree, step: Array, weights: PyTree | None) -> Sta
         staged = stage(jvp, x, step, weights, x, step)
     except (TypeError, ValueError, NotImplementedError):
         return None
-    return None if needs_reverse_mode(staged.program.jaxpr) else staged
-
-
-def needs_reverse_mode(jaxpr: Any) -> bool:
-    """What `custom_vjp` leaves of a forward derivative fails only when it is compiled."""
-    return any(
-        eqn.primitive.name == "custom_lin" or any(map(needs_reverse_mode, inner_jaxprs(eqn)))
-        for eqn in jaxpr.eqns
-    )
+    # What `custom_vjp` leaves of a forward derivative fails only when it is compiled.
+    return None if has_primitive(staged.program.jaxpr, "custom_lin") else staged

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxadareg._jax import tree
+from jaxadareg._jax.arrays import is_array_like, is_sparse, numbers_of
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox import Term, Zero
@@ -144,6 +145,7 @@ def penalty(term: Term, x: PyTree) -> Array:
 def as_parameters(x0: PyTree) -> PyTree:
     """`x0` with arrays of one precision as its leaves: the highest in it, and at least float32."""
     leaves, structure = jax.tree.flatten(x0)
+    leaves = [numbers_of(v) if is_array_like(v) or is_sparse(v) else v for v in leaves]
     for leaf in leaves:
         if not (_is_data(leaf) or isinstance(leaf, int)):
             raise TypeError(f"x0 must hold numbers and arrays, not {type(leaf).__name__}")

@@ -61,10 +61,28 @@ def stage(
     # JAX remembers the traces of a function object, so each trace gets a new one.
     trace = jax.make_jaxpr(lambda *arguments: function(*arguments), return_shape=True)
     closed, outputs = trace(*bound, *inputs)
+    if any(isinstance(constant, jax.Ref) for constant in closed.consts):
+        closed = _with_refs_read(closed, *bound, *inputs)
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
     constants = [*map(_on_device, closed.consts), *(data or [])]
     return Staged(constants, Program(jaxpr, jax.tree.structure(outputs)))
+
+
+def _with_refs_read(closed: Any, *inputs: PyTree) -> Any:
+    """The same program, with private copies of what its references hold now."""
+    if any(
+        "Write" in (name := type(effect).__name__) or "Accum" in name for effect in closed.effects
+    ):
+        raise TypeError("fun and the prox may read a jax.Ref, but must not write to one")
+    values = [value[...] if isinstance(value, jax.Ref) else None for value in closed.consts]
+
+    def run(*inputs: PyTree) -> Any:
+        pairs = zip(closed.consts, values, strict=True)
+        constants = [old if value is None else jax.new_ref(value) for old, value in pairs]
+        return jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(inputs))
+
+    return jax.make_jaxpr(run)(*inputs)
 
 
 def _on_device(constant: Any) -> Array:

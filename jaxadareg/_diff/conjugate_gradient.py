@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadareg._jax import tree
+from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import NEVER
 from jaxadareg._jax.tree import PyTree
 
@@ -37,13 +37,15 @@ class _State(NamedTuple):
     is_paused: Array
 
 
-def solve(apply: Linear, b: PyTree, rtol: Array, b_error: Array) -> tuple[PyTree, Array]:
+def solve(
+    apply: Linear, b: PyTree, rtol: Array, b_error: Array, budget: Array | None
+) -> tuple[PyTree, Array]:
     """x with `apply(x)` = `b`, and whether it was found. `b` is known only to within `b_error`.
 
     `apply` is symmetric and positive semidefinite, with a norm near 1, and so is the size of `b`.
     """
     eps, first = tree.epsilon(b), tree.squared_norm(b)
-    most = min(20 * tree.size(b) + 1000, NEVER)
+    most = jnp.minimum(min(20 * tree.size(b) + 1000, NEVER), NEVER if budget is None else budget)
 
     def is_due(state: _State) -> Array:
         has_left = ~(eps**2 * state.squared <= state.best.squared)
@@ -52,7 +54,7 @@ def solve(apply: Linear, b: PyTree, rtol: Array, b_error: Array) -> tuple[PyTree
         return ~(is_done | has_left | has_stalled | state.is_paused) & (state.steps < most)
 
     def stretch(carry: tuple[_State, Array]) -> tuple[_State, Array]:
-        state = lax.while_loop(is_due, lambda state: _step(apply, state), carry[0])
+        state = varying.while_loop(is_due, lambda state: _step(apply, state), carry[0])
         unit = tree.scale(1 / tree.as_unit(tree.norm(state.direction)), state.direction)
         # A tripled vector rounds differently. One loop compiles `apply` once for all three.
         probes = jax.tree.map(lambda x, p: jnp.stack([x, p, 3 * p]), state.best.x, unit)
@@ -67,7 +69,7 @@ def solve(apply: Linear, b: PyTree, rtol: Array, b_error: Array) -> tuple[PyTree
     zeros, zero, size = tree.zeros_like(b), jnp.int32(0), jnp.sqrt(first)
     floor = jnp.full_like(first, 16 * eps)
     start = _State(zeros, b, b, first, zero, _Best(zeros, first, zero), floor, jnp.asarray(False))
-    state, miss = lax.while_loop(lambda carry: is_due(carry[0]), stretch, (start, size))
+    state, miss = varying.while_loop(lambda carry: is_due(carry[0]), stretch, (start, size))
 
     # The recurrence's residual can drift from the true one, which alone counts.
     rounding = jnp.minimum(30 * eps * tree.norm(state.best.x), 0.01 * size)

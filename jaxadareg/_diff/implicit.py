@@ -20,14 +20,16 @@ from jax.custom_derivatives import SymbolicZero
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.objective import Objective
-from jaxadareg._core.staging import run_sealed, stage
+from jaxadareg._core.staging import run_sealed
 from jaxadareg._diff import conjugate_gradient
 from jaxadareg._diff.conjugate_gradient import Linear
+from jaxadareg._diff.symmetric import symmetric_derivative
 from jaxadareg._driver.solution import Solution
 from jaxadareg._driver.solve import Context
-from jaxadareg._jax import tree
+from jaxadareg._jax import tree, varying
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._outer.batches import run_members
 
 _POWER_STEPS = 3
 
@@ -75,15 +77,22 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     def prox(objective: Objective, u: PyTree) -> PyTree:
         return metric.from_x(objective.term.prox(metric.to_x(u), step, metric.weights))
 
-    def fixed_point_map(objective: Objective) -> PyTree:
-        return prox(objective, tree.add_scaled(z, -step, gradient(objective, z)))
-
-    grad, hessian = jax.linearize(lambda z: gradient(objective, z), z)
-    hessian = stage(hessian, z)
+    grad, hessian = symmetric_derivative(lambda z: gradient(objective, z), z)
     step = run_sealed(_balanced_step, *lax.stop_gradient((z, grad, hessian, context.step)))
-    push = _tangent(fixed_point_map, objective, tangents[0], context)
-    _, free = jax.linearize(lambda u: prox(objective, u), tree.add_scaled(z, -step, grad))
-    return x, metric.to_x(_solve(_System(stage(free, z), hessian, step), push, context))
+    u = tree.add_scaled(z, -step, grad)
+    _, free = symmetric_derivative(lambda u: prox(objective, u), u)
+
+    # dT in two parts, so that the change in ∇f needs no other derivative of the prox than J.
+    changes = _tangent(lambda o: (gradient(o, z), prox(o, u)), objective, tangents[0], context)
+    push = tree.add_scaled(changes[1], -step, free(changes[0]))
+    damping = None if context.budget is None else _damping(z, grad, step, prox(objective, u))
+    return x, metric.to_x(_solve(_System(free, hessian, step, damping), push, context))
+
+
+def _damping(z: PyTree, grad: PyTree, step: Array, stepped: PyTree) -> Array:
+    """Curvature that is small beside the residual is not known yet (Levenberg and Marquardt)."""
+    size = tree.norm(z) + step * tree.norm(grad)
+    return lax.stop_gradient(tree.norm(tree.sub(z, stepped)) / tree.as_unit(size))
 
 
 def _balanced_step(x: PyTree, grad: PyTree, hessian: Linear, solver_step: Array) -> Array:
@@ -96,7 +105,7 @@ def _balanced_step(x: PyTree, grad: PyTree, hessian: Linear, solver_step: Array)
         image = hessian(tree.scale(1 / tree.as_unit(carry[1]), carry[0]))
         return image, tree.norm(image)
 
-    start = tree.noise_like(x), jnp.ones_like(solver_step)
+    start = varying.over(varying.axes_of(x), (tree.noise_like(x), jnp.ones_like(solver_step)))
     curvature = lax.fori_loop(0, _POWER_STEPS, power_step, start)[1]
     # Where f is nearly linear, a step of 1/‖H‖ would leave nothing of x in x − t·∇f(x).
     slope = jnp.minimum(tree.norm(grad) / tree.as_unit(tree.norm(x)), 1 / solver_step)
@@ -147,6 +156,8 @@ def _tangent(
     # A failure must reach every input, even one that the prox cuts off at this x.
     dtype = context.step.dtype
     link = sum(jnp.real(jnp.sum(leaf)).astype(dtype) for leaf in moving.values())
+    if spread := varying.axes_of(link) - varying.axes_of(context):
+        link = lax.psum(link, tuple(spread))
     link *= jnp.logical_not(context.is_solved).astype(dtype)
     return jax.tree.map(lambda leaf: leaf + jnp.asarray(link, leaf.dtype), result)
 
@@ -157,48 +168,59 @@ class _System(NamedTuple):
     free: Linear  # J
     hessian: Linear
     step: Array
+    damping: Array | None  # added to t·H, if the derivative is approximate
 
     def descent(self, v: PyTree) -> PyTree:
         """(I − t·H)·v."""
-        return tree.add_scaled(v, -self.step, self.hessian(v))
+        return tree.sub(v, self.bend(v))
+
+    def bend(self, v: PyTree) -> PyTree:
+        bent = tree.scale(self.step, self.hessian(v))
+        return bent if self.damping is None else tree.add_scaled(bent, self.damping, v)
 
     def symmetric(self, v: PyTree) -> PyTree:
         """J·(I − J + t·H·J)·v."""
         free_v = self.free(v)
-        return self.free(tree.add_scaled(tree.sub(v, free_v), self.step, self.hessian(free_v)))
+        return self.free(tree.add(tree.sub(v, free_v), self.bend(free_v)))
 
 
 def _solve(system: _System, push: PyTree, context: Context) -> PyTree:
     """The inverse of `system` times `push`, or NaN if that fails."""
 
     def solver(is_transposed: bool) -> Callable[[Linear, PyTree], PyTree]:
-        return lambda _, b: run_sealed(_inverse, system, b, context, is_transposed=is_transposed)
+        return lambda _, b: run_members(_inverse, system, b, context, is_transposed=is_transposed)
 
     def matrix(v: PyTree) -> PyTree:
         return tree.sub(v, system.free(system.descent(v)))
 
-    return lax.custom_linear_solve(matrix, push, solver(False), solver(True))
+    result = lax.custom_linear_solve(matrix, push, solver(False), solver(True))
+    # JAX takes the result to vary wherever the data does, though it is the same on those devices.
+    spread = varying.axes_of(result) - varying.axes_of(push)
+    return lax.pmean(result, tuple(spread)) if spread else result
 
 
 def _inverse(system: _System, b: PyTree, context: Context, *, is_transposed: bool) -> PyTree:
     if is_transposed:
         b = jax.tree.map(jnp.conj, b)  # JAX's transpose is not the adjoint.
-        free_v, is_found = _correction(system, b, context.rtol)
+        free_v, is_found = _correction(system, b, context)
         result = jax.tree.map(jnp.conj, tree.add(b, system.descent(free_v)))
     else:
-        free_v, is_found = _correction(system, system.descent(b), context.rtol)
+        free_v, is_found = _correction(system, system.descent(b), context)
         result = tree.add(b, free_v)
     # A zero stays a zero, so that a failed member of a batch can be masked out of a loss.
     return tree.where(tree.max_abs(b) == 0, b, _nan_unless(is_found & context.is_solved, result))
 
 
-def _correction(system: _System, b: PyTree, rtol: Array) -> tuple[PyTree, Array]:
+def _correction(system: _System, b: PyTree, context: Context) -> tuple[PyTree, Array]:
     """J·v, where v solves the symmetric system for J·`b`, and whether it was found."""
     # Of a `b` that is normal to a set, J leaves only rounding, which no solve can match.
     rounding, b = 8 * tree.epsilon(b) * tree.norm(b), system.free(b)
     unit = tree.as_unit(tree.max_abs(b))
     b = tree.scale(1 / unit, b)
-    v, is_found = conjugate_gradient.solve(system.symmetric, b, rtol, rounding / unit)
+    v, is_found = conjugate_gradient.solve(
+        system.symmetric, b, context.rtol, rounding / unit, context.budget
+    )
+    is_found |= context.budget is not None
     return tree.scale(unit, system.free(v)), is_found
 
 

@@ -8,7 +8,7 @@ import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxadareg._core.objective import Objective
 from jaxadareg._driver import history, progress_bar, stopping
@@ -16,7 +16,7 @@ from jaxadareg._driver.far_probe import far_probe
 from jaxadareg._driver.history import History
 from jaxadareg._driver.progress import RUNNING, Progress, no_progress
 from jaxadareg._driver.stopping import Rule
-from jaxadareg._jax import tree
+from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import unrolled_while
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import phases
@@ -58,7 +58,7 @@ def run(
     rows = history.begin(_row(objective, state), options.history) if options.history else None
     schedule = progress_bar.begin() if options.progress else None
     first = Run(state, no_progress(x0, rule.warm.flatness), rows, schedule)
-    last = lax.while_loop(lambda now: now.progress.status == RUNNING, turn, first)
+    last = varying.while_loop(lambda now: now.progress.status == RUNNING, turn, first)
     if last.history is None:
         return last
     return last._replace(

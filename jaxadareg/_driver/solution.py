@@ -50,6 +50,13 @@ _MESSAGES = {
         "or add a penalty or a constraint."
     ),
 }
+# Neither rounding nor this many evaluations leave a smooth f with this share of its first residual.
+_KINK_EVALS, _KINK_SHARE = 50_000, 0.01
+_KINK = (
+    "fun seems to have a kink, as abs, max and a norm have: its gradient stays large while x has "
+    "stopped. Move that part into prox, or smooth it, as optax.huber_loss does. If fun is smooth, "
+    "scale and centre the features, or use float64."
+)
 
 
 class Scales(NamedTuple):
@@ -108,9 +115,16 @@ class Solution:
         if isinstance(self.status, jax.core.Tracer):
             return "The status is not known while tracing. Read the message outside jit and vmap."
         codes = np.asarray(self.status)
+        is_steep = np.asarray(self.residual) > _KINK_SHARE * np.asarray(self._scales.mapping_norm)
+        is_stalled = (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= _KINK_EVALS)
+        messages = _MESSAGES | {
+            code: _KINK
+            for code in (Status.PRECISION_LIMIT, Status.MAX_EVALS)
+            if np.all((is_steep & is_stalled)[codes == code])
+        }
         if codes.ndim == 0:
-            return _MESSAGES[Status(int(codes))]
-        return "\n".join(f"{count} {code.name}: {_MESSAGES[code]}" for code, count in _tally(codes))
+            return messages[Status(int(codes))]
+        return "\n".join(f"{count} {code.name}: {messages[code]}" for code, count in _tally(codes))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return type(self), (None,) * len(dataclasses.fields(self)), formats.pickled(vars(self))
@@ -146,6 +160,7 @@ class Solution:
 
 Solution.__module__ = "jaxadareg"  # Pickles must not name a private module.
 formats.restore_old_modules(Solution)
+formats.register_for_export(Solution, History, Scales)
 
 
 def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:

@@ -32,7 +32,14 @@ class Context(NamedTuple):
     step: Array  # 1/M
     units: PyTree | None  # of the metric
     rtol: Array  # for the linear solve
-    is_solved: Array  # whether x is a solution, without which it has no derivative
+    is_solved: Array  # whether x counts as a solution, without which it has no derivative
+    budget: Array | None = None  # of the linear solve, if the derivative is approximate
+
+
+def approximate(context: Context, solution: Solution, max_evals: Any) -> Context:
+    """The context in which any point of a sound problem has a derivative."""
+    is_sound = solution.status != int(Status.NONFINITE)
+    return context._replace(is_solved=is_sound, budget=jnp.asarray(max_evals, jnp.int32))
 
 
 def cold_scales(x0: PyTree) -> Scales:

@@ -79,6 +79,7 @@ def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) 
     is_working = (idle_steps < 2 * search_steps(state.x)) | _is_frozen(state, seen)
     is_doubtful = seen.shares_steps | (seen.misfit > seen.typical)
     is_working &= ~is_doubtful | error_is_below(_DOUBTFUL_ERROR)
+    is_working &= progress.lowest <= ON_FLOOR * seen.noise
     has_lasted = error_is_below(_IDLE_ERROR) | (evidence.was_searching & is_working)
     has_lasted &= evidence.still_windows >= _STILL_WINDOWS - 1
     is_clear &= evidence.flatness * tree.epsilon(state.x) <= wander

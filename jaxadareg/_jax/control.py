@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxadareg._jax import varying
 from jaxadareg._jax.tree import PyTree, where
 
 T = TypeVar("T")
@@ -31,7 +32,7 @@ def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
     Under `vmap`, `lax.cond` always runs both branches and copies shared data for each member.
     A loop of at most one trip runs only if some member needs it.
     """
-    return lax.while_loop(
+    return varying.while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), change(carry[1])),
         (condition, value),
@@ -63,7 +64,7 @@ def unrolled_while(
         def several(now: T) -> T:
             return lax.scan(masked, now, length=length)[0]
 
-        return lax.while_loop(is_due, step if length == 1 else several, value)
+        return varying.while_loop(is_due, step if length == 1 else several, value)
 
     if unroll is not None:
         return loop(unroll, step, value)

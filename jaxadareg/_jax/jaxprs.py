@@ -33,6 +33,14 @@ def inner_jaxprs(eqn: Any) -> Iterator[Any]:
         yield from filter(_is_jaxpr, value if isinstance(value, tuple | list) else [value])
 
 
+def has_primitive(jaxpr: Any, *names: str) -> bool:
+    return any(
+        eqn.primitive.name in names
+        or any(has_primitive(body, *names) for body in inner_jaxprs(eqn))
+        for eqn in jaxpr.eqns
+    )
+
+
 def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 

@@ -190,7 +190,7 @@ class AdaReg(RAdaAPG):
             lipschitz=L,
             sigma=self.first_sigma(largest_sigma(L, self.beta), None),
             round=state.round._replace(weight=jnp.zeros_like(L), lipschitz=L),
-            goal=jnp.full_like(L, jnp.inf),
+            goal=jnp.full_like(L, jnp.finfo(L.dtype).max),  # `jax_debug_infs` would stop at ∞.
         )
 
 
@@ -236,7 +236,8 @@ def _digest_check(setup: Setup, job: Job, trial: Trial) -> Job:
     state = tree.where(is_lower, anchored, state)
 
     stages = jnp.floor(jnp.log(trial.residual / state.goal) / jnp.log(solver.theta)) + 1
-    deadline = solver.extended(state, jnp.where(jnp.isfinite(stages), stages, 1))
+    is_counted = jnp.isfinite(stages) & (state.goal < jnp.finfo(stages.dtype).max)
+    deadline = solver.extended(state, jnp.where(is_counted, stages, 1))
     paid = replace(state, goal=solver.theta * trial.residual, deadline=deadline)
     is_reached = is_lower & (trial.residual < state.goal)
     phase = jnp.where(is_reached, phases.READY, phases.APG_ITER)

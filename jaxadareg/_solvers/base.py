@@ -12,10 +12,10 @@ import numpy as np
 from jax import Array, lax
 
 from jaxadareg._core.metric import Metric
-from jaxadareg._core.objective import Objective, objective_of
+from jaxadareg._core.objective import Objective, objective_and_start, objective_of
 from jaxadareg._core.problem import Problem, as_parameters, narrowed
 from jaxadareg._core.staging import run_differentiable, run_sealed
-from jaxadareg._jax import tree
+from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import NEVER, is_traced, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers import phases
@@ -59,8 +59,8 @@ class Solver(abc.ABC):
 
     def init(self, problem: Problem, x0: PyTree) -> Any:
         """The state at the start `x0`."""
-        x0 = as_parameters(x0)
-        inputs = narrowed(self, tree.real_dtype(x0)), objective_of(problem, x0), x0
+        objective, x0 = objective_and_start(problem, as_parameters(x0), self)
+        inputs = narrowed(self, tree.real_dtype(x0)), objective, x0
         return run_sealed(
             first_state, *(lax.stop_gradient(inputs) if is_traced(inputs) else inputs)
         )
@@ -185,4 +185,4 @@ def next_state(solver: Solver, objective: Objective, state: State) -> Any:
             state = once_if(is_due, functools.partial(advance, setup), state)
         return state
 
-    return lax.while_loop(lambda state: state.num_steps == before, turn, state)
+    return varying.while_loop(lambda state: state.num_steps == before, turn, state)

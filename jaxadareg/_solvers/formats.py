@@ -15,7 +15,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, export
 
 from jaxadareg._core.point import Point
 from jaxadareg._jax import tree
@@ -205,6 +205,22 @@ def _migrated_solution(old: dict[str, Any]) -> dict[str, Any]:
         "history": old["history"] and old["history"]._asdict(),
         "_scales": old["_scales"]._asdict() | unjudged,
     }
+
+
+def register_for_export(*records: Any) -> None:
+    """Name `records` and those inside a state, so that `jax.export` can serialise a `Solution`."""
+    inner = (kind for kind in _RECORDS.values() if hasattr(kind, "_fields"))
+    for kind in (*records, *_STATES.values(), *inner):
+        name = f"jaxadareg.{VERSION}.{kind.__name__}"
+        if dataclasses.is_dataclass(kind):
+            export.register_pytree_node_serialization(
+                kind,
+                serialized_name=name,
+                serialize_auxdata=lambda _: b"",
+                deserialize_auxdata=lambda _: (),
+            )
+        else:
+            export.register_namedtuple_serialization(kind, serialized_name=name)
 
 
 def restore_old_modules(solution_class: type) -> None:

@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxadareg._core.metric import Metric
 from jaxadareg._core.objective import Objective
 from jaxadareg._core.point import Evaluation, Point, certify, slope_squares, stationarity
-from jaxadareg._jax import tree
+from jaxadareg._jax import tree, varying
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.state import Limits, WarmStart
 
@@ -132,7 +132,7 @@ def run_phases(setup: Setup, phases: Sequence[Phase], state: Any, first: Array) 
         job = job.going_on(state, count=job.work.count + 1)
         return _merged(job, active, [phase.digest(setup, job, trial) for phase in phases])
 
-    return lax.while_loop(is_due, advance, Job(state, work))
+    return varying.while_loop(is_due, advance, Job(state, work))
 
 
 def _merged(default: PyTree, active: Sequence[Array], options: Sequence[PyTree]) -> PyTree:

@@ -14,6 +14,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxadareg._jax import varying
 from jaxadareg.prox._numerics import polished, unit_for
 
 
@@ -80,7 +81,7 @@ def _bounds(starts: Array) -> Array:
     knots = jnp.ones((scans + 2, 2), starts.dtype)
     empty = jnp.int32(length + 1), jnp.int32(length)
     state = (knots, jnp.zeros_like(queue), jnp.int32(0), *empty, knots[0, 0], queue[0])
-    bounds = lax.scan(trip, state, length=2 * scans)[0][1]
+    bounds = lax.scan(trip, varying.over(varying.axes_of(state), state), length=2 * scans)[0][1]
     return bounds[:-1].reshape(length, sides)
 
 

@@ -10,20 +10,35 @@ from jax.typing import ArrayLike
 from jaxadareg._jax.tree import PyTree, real_dtype
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._blocks import block_sum
-from jaxadareg.prox._numerics import modulus, positive_part, soft_threshold, squared_modulus
-from jaxadareg.prox._parameters import entrywise, inexact, not_negative, real_only, stored
+from jaxadareg.prox._numerics import (
+    modulus,
+    positive_part,
+    soft_threshold,
+    squared_modulus,
+    weighted,
+)
+from jaxadareg.prox._parameters import (
+    entrywise,
+    inexact,
+    not_negative,
+    real_only,
+    stored,
+    weight_or_infinity,
+)
 from jaxadareg.prox._sets import NonNegative
 
 
 class Weighted(Term):
     """A penalty with a non-negative weight."""
 
+    _may_be_infinite = False
+
     def __init__(self, weight: PyTree = 1.0) -> None:
         self.weight = stored(weight)
         self._refuse_bad_parameters()
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield not_negative("weight", self.weight)
+        yield (weight_or_infinity if self._may_be_infinite else not_negative)("weight", self.weight)
 
 
 class Sparsifying(Term):
@@ -82,7 +97,7 @@ class L1(Sparsifying):
         self._refuse_bad_parameters()
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield not_negative("weight", self.weight)
+        yield weight_or_infinity("weight", self.weight)
 
     def _penalty(self, x: PyTree) -> Array:
         return l1_norm(x, self.weight)
@@ -107,8 +122,8 @@ class ElasticNet(Sparsifying):
         self._refuse_bad_parameters()
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield not_negative("the weight l1", self.l1)
-        yield not_negative("the weight l2", self.l2)
+        yield weight_or_infinity("the weight l1", self.l1)
+        yield weight_or_infinity("the weight l2", self.l2)
 
     def _penalty(self, x: PyTree) -> Array:
         return l1_norm(x, self.l1) + half_squared_norm(x, self.l2)
@@ -125,6 +140,8 @@ class SquaredL2(Weighted):
     0.5
     """
 
+    _may_be_infinite = True
+
     def prox(self, x: PyTree, step: ArrayLike) -> PyTree:
         return ridge_shrink(x, self.weight, step)
 
@@ -133,16 +150,18 @@ class SquaredL2(Weighted):
 
 
 def l1_norm(x: PyTree, weight: PyTree) -> Array:
-    return block_sum(entrywise(lambda v, w: w * modulus(v), x, weight))
+    return block_sum(entrywise(lambda v, w: weighted(w, modulus(v)), x, weight))
 
 
 def l1_shrink(x: PyTree, weight: PyTree, step: ArrayLike) -> PyTree:
-    return entrywise(lambda v, w, s: soft_threshold(v, s * w), x, weight, step)
+    return entrywise(lambda v, w, s: soft_threshold(v, weighted(w, s)), x, weight, step)
 
 
 def half_squared_norm(x: PyTree, weight: PyTree) -> Array:
-    return block_sum(entrywise(lambda v, w: w * squared_modulus(v), x, weight)) / 2
+    return block_sum(entrywise(lambda v, w: weighted(w, squared_modulus(v)), x, weight)) / 2
 
 
 def ridge_shrink(x: PyTree, weight: PyTree, step: ArrayLike) -> PyTree:
-    return entrywise(lambda v, w, s: (1 / (1 + s * w)).astype(v.dtype) * v, x, weight, step)
+    return entrywise(
+        lambda v, w, s: (1 / (1 + weighted(w, s))).astype(v.dtype) * v, x, weight, step
+    )

@@ -22,15 +22,15 @@ from jaxadareg.prox._blocks import (
     static_axis,
 )
 from jaxadareg.prox._entrywise import Sparsifying, l1_norm, l1_shrink
-from jaxadareg.prox._numerics import root, shrink_factor, squared_modulus, times
+from jaxadareg.prox._numerics import root, shrink_factor, squared_modulus, times, weighted
 from jaxadareg.prox._parameters import (
     as_array,
     everywhere,
     fitted,
-    not_negative,
     scalar,
     spread,
     stored,
+    weight_or_infinity,
 )
 
 
@@ -64,7 +64,7 @@ class GroupL2(Sparsifying):
         self._refuse_bad_parameters()
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield not_negative("weight", self.weight)
+        yield weight_or_infinity("weight", self.weight)
         if self.groups is not None:
             count = self._num_groups()
             in_range = everywhere(lambda ids: (ids >= 0) & (ids < count), self.groups)
@@ -111,17 +111,17 @@ class GroupL2(Sparsifying):
     def _penalty(self, x: PyTree) -> Array:
         if self.groups is None:
             return real_total(
-                self._by_slice(lambda v, w: w * block_norm(v, self.axis), x, self.weight)
+                self._by_slice(lambda v, w: weighted(w, block_norm(v, self.axis)), x, self.weight)
             )
         _, norms, weight = self._norms_by_id(x)
-        return jnp.sum(weight * norms)
+        return jnp.sum(weighted(weight, norms))
 
     def _shrink(self, x: PyTree, step: ArrayLike) -> PyTree:
         if self.groups is None:
             shrink = functools.partial(shrink_blocks, axis=self.axis)
             return self._by_slice(shrink, x, self.weight, step)
         ids, norms, weight = self._norms_by_id(x)
-        factors = shrink_factor(norms, scalar(step, x) * weight)
+        factors = shrink_factor(norms, weighted(weight, scalar(step, x)))
         return jax.tree.map(lambda leaf, i: times(factors[i], leaf), x, ids)
 
 
@@ -147,7 +147,7 @@ class SparseGroup(GroupL2):
         super().__init__(weight, axis=axis, groups=groups, nonnegative=nonnegative)
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield not_negative("the weight l1", self.l1)
+        yield weight_or_infinity("the weight l1", self.l1)
         yield from super()._requirements()
 
     def _penalty(self, x: PyTree) -> Array:
@@ -158,7 +158,7 @@ class SparseGroup(GroupL2):
 
 
 def shrink_blocks(x: PyTree, weight: Array, step: Array, axis: Axis = None) -> PyTree:
-    factor = shrink_factor(block_norm(x, axis), step * weight)
+    factor = shrink_factor(block_norm(x, axis), weighted(weight, step))
     return jax.tree.map(lambda leaf: times(factor, leaf), x)
 
 

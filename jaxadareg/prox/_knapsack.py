@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxadareg._jax import varying
 from jaxadareg._jax.tree import PyTree, add_scaled, dot, scale, times
 from jaxadareg.prox._base import Requirement
 from jaxadareg.prox._blocks import block_max, block_sum, block_unit
@@ -172,7 +173,7 @@ def _solve(knapsack: _Knapsack, x: PyTree) -> tuple[Array, PyTree, Array]:
         return multiplier + move, shifted, *knapsack.excess(knapsack.clip(shifted)), searches + 1
 
     start = (jnp.zeros_like(knapsack.b), x, *knapsack.excess(knapsack.clip(x)), jnp.int32(0))
-    multiplier, shifted, excess, allowance, _ = lax.while_loop(unfinished, search_again, start)
+    multiplier, shifted, excess, allowance, _ = varying.while_loop(unfinished, search_again, start)
     return multiplier, shifted, jnp.abs(excess) <= allowance
 
 
@@ -208,4 +209,4 @@ def _search(knapsack: _Knapsack, x: PyTree, first_excess: Array) -> Array:
     zero, infinity = jnp.zeros_like(sign), jnp.full_like(sign, jnp.inf)
     first = propose(zero, first_excess, knapsack.slope(x), zero, infinity, jnp.asarray(False))
     start = (jnp.where(first < infinity, first, 0), zero, infinity, jnp.int32(0), jnp.asarray(True))
-    return sign * lax.while_loop(lambda state: state[-1], one_pass, start)[0]
+    return sign * varying.while_loop(lambda state: state[-1], one_pass, start)[0]

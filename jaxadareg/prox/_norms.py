@@ -9,7 +9,7 @@ from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._blocks import Axis, block_max, block_norm, blockwise, real_total, static_axis
 from jaxadareg.prox._entrywise import Weighted
 from jaxadareg.prox._groups import shrink_blocks
-from jaxadareg.prox._numerics import modulus, polished, signed_modulus, with_modulus
+from jaxadareg.prox._numerics import modulus, polished, signed_modulus, weighted, with_modulus
 from jaxadareg.prox._threshold import cut_to_ball
 
 
@@ -22,11 +22,13 @@ class L2Norm(Weighted):
     [1.5 2. ]
     """
 
+    _may_be_infinite = True
+
     def prox(self, x: PyTree, step: ArrayLike) -> PyTree:
         return blockwise(shrink_blocks, None, x, self.weight, step)
 
     def __call__(self, x: PyTree) -> Array:
-        return blockwise(lambda v, w: w * block_norm(v), None, x, self.weight)
+        return blockwise(lambda v, w: weighted(w, block_norm(v)), None, x, self.weight)
 
 
 class LInf(Weighted):

@@ -52,6 +52,12 @@ def times(factor: Array, x: Array) -> Array:
     return factor.astype(x.dtype) * x
 
 
+def weighted(weight: Array, size: Array) -> Array:
+    """weight·size for a size ≥ 0. An infinite weight gives 0 at size 0, and has no derivative."""
+    is_infinite = weight == jnp.inf
+    return jnp.where(is_infinite & (size > 0), weight, jnp.where(is_infinite, 0, weight) * size)
+
+
 def with_modulus(x: Array, size: Array) -> Array:
     """`size` in the direction of `x`. At x = 0 this inverts `signed_modulus`."""
     if not jnp.iscomplexobj(x):

@@ -79,7 +79,9 @@ class SortedL1(Term):
 class TV1D(Weighted):
     """Total variation Ψ(x) = Σ weightᵢ·|xᵢ₊₁ − xᵢ| along `axis` of each leaf.
 
-    `weight` broadcasts against the differences, which are one shorter than x along `axis`.
+    `weight` broadcasts against the differences, which are one shorter than x along `axis`. The prox
+    takes a scalar step for each entry of a slice in turn, which an accelerator does very slowly.
+    There, batch many short slices, or solve for the differences with `L1` and a `cumsum` in `fun`.
 
     >>> import jax.numpy as jnp
     >>> from jaxadareg import prox
@@ -111,6 +113,9 @@ class TV1D(Weighted):
 
 class Isotonic(ConvexSet):
     """The set x₁ ≤ x₂ ≤ … along `axis` of each leaf, or x₁ ≥ x₂ ≥ … if not `increasing`.
+
+    The projection takes a scalar step for each entry of a slice in turn, which an accelerator does
+    very slowly. There, solve for the differences with a `Box`, and put a `cumsum` in `fun`.
 
     >>> import jax.numpy as jnp
     >>> from jaxadareg import prox

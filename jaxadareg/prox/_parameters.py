@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxadareg._jax.arrays import is_array_like, is_sparse, numbers_of
 from jaxadareg._jax.tree import PyTree, real_dtype
 from jaxadareg.prox._base import Requirement, Term
 
@@ -20,7 +21,7 @@ def stored(parameter: PyTree, *, allow_complex: bool = False) -> PyTree:
         if isinstance(leaf, int | float | np.integer | np.bool_):
             return float(leaf)
         if not isinstance(leaf, Array | np.generic | complex):
-            leaf = np.asarray(leaf)
+            leaf = numbers_of(leaf) if is_array_like(leaf) or is_sparse(leaf) else np.asarray(leaf)
             if leaf.dtype.kind not in "biufc":
                 raise TypeError(f"a prox term's parameters must be numbers, not {leaf!r}")
         if np.iscomplexobj(leaf) and not allow_complex:
@@ -89,6 +90,11 @@ def finite(name: str, parameter: PyTree) -> Requirement:
 def not_negative(name: str, parameter: PyTree) -> Requirement:
     holds = everywhere(lambda p: (p >= 0) & (p < np.inf), parameter)
     return holds, f"{name} must not be negative, infinite or NaN"
+
+
+def weight_or_infinity(name: str, parameter: PyTree) -> Requirement:
+    """For a penalty where an infinite weight holds its entries at 0."""
+    return everywhere(lambda p: p >= 0, parameter), f"{name} must not be negative or NaN"
 
 
 def inexact(x: PyTree) -> PyTree:

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxadareg._jax import varying
 from jaxadareg._jax.tree import PyTree, times
 from jaxadareg.prox._blocks import Axis, block_max, block_sum
 from jaxadareg.prox._numerics import polished
@@ -84,6 +85,6 @@ def _search(x: PyTree, total: Array, top: Array, axis: Axis, weights: PyTree | N
 
     lowest = top - total if weights is None else _lowest(x, total, axis, weights)
     start = (lowest, jnp.zeros_like(top), jnp.asarray(True), jnp.int32(0), top)
-    level, *_, excess = lax.while_loop(lambda state: state[2], newton, start)
+    level, *_, excess = varying.while_loop(lambda state: state[2], newton, start)
     # A level that was rounded down onto many equal entries must leave them out of the support.
     return jnp.where(excess > noise, jnp.nextafter(level, top), level)

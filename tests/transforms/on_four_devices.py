@@ -18,6 +18,7 @@ from jaxadareg._solvers.shortcuts import lbfgs
 from jaxadareg._solvers.state import Limits
 from tests.common import MOMENTUM, reference_lasso
 from tests.transforms.support import lasso_slope, relative_error, squares
+from tests.transforms.test_export import SIZES, EveryTerm
 
 ROWS, COLUMNS = 192, 80
 _rng = np.random.default_rng(0)
@@ -111,6 +112,29 @@ def test_a_batch_under_shard_map_exchanges_nothing():
     compiled = jax.jit(jax.shard_map(jax.vmap(solve), mesh=mesh, **specs)).lower(weights).compile()
     assert relative_error(np.asarray(compiled(weights))[-1], reference_lasso(A, B, 16.0)) < 1e-6
     assert not traffic(compiled)
+
+
+def test_shard_map_checks_which_values_vary():
+    """A batch of problems, and then one problem whose rows are spread over the devices."""
+    mesh, weights = mesh_of(AxisType.Auto), np.linspace(2, 16, 4)
+    member = solution_and_slope(squares)
+    batch = jax.vmap(lambda weight: member(X0, A, B, weight))
+    found = jax.jit(jax.shard_map(batch, mesh=mesh, in_specs=P("d"), out_specs=P("d")))(weights)
+    for answer in zip(*map(np.asarray, found), weights, strict=True):
+        check_answer(*answer)
+
+    whole = solution_and_slope(lambda *args: jax.lax.psum(squares(*args), "d"), MOMENTUM)
+    spread = jax.shard_map(whole, mesh=mesh, in_specs=(*BY_ROWS, P()), out_specs=P())
+    check_answer(*jax.jit(spread)(X0, A, B, 5.0), 5.0)
+
+
+def test_every_term_traces_under_shard_map():
+    def solve(b):
+        x0 = np.zeros(sum(SIZES), np.float32)
+        return jar.minimize(lambda x: jnp.sum((x - b) ** 2), x0, EveryTerm(), unroll=2).x
+
+    spread = jax.shard_map(solve, mesh=mesh_of(AxisType.Auto), in_specs=P("d"), out_specs=P("d"))
+    assert jax.eval_shape(spread, np.ones(4, np.float32)).shape == (4 * sum(SIZES),)
 
 
 @pytest.mark.parametrize("leg", [0, 1], ids=["momentum", "quasi-newton"])

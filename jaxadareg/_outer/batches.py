@@ -1,0 +1,72 @@
+"""What `vmap` does with a solve: on one CPU device, it takes the members one after another.
+
+In lockstep each member waits for the slowest, and every loop must mask its whole state. That makes
+a step dearer for each member than it is alone, so a pool of several slots loses to a pool of one.
+Lockstep wins only where it turns many products with a large shared matrix into one.
+"""
+
+import functools
+from collections.abc import Callable, Hashable
+from typing import Any, TypeVar
+
+import jax
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from jaxadareg._core.staging import run_sealed
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+
+T = TypeVar("T")
+
+# A step costs as much as reading this many shared entries for each unknown, of which it has at
+# least this many. Lockstep must save several times that, and several times a member's own data.
+_STEP_PASSES, _LEAST_UNKNOWNS, _MARGIN = 128, 128, 8
+_FEWEST_IN_LOCKSTEP = 4
+
+
+def run_members(
+    function: Callable[..., T], problem: PyTree, x: PyTree, *rest: PyTree, **static: Hashable
+) -> T:
+    """`run_sealed`, with a rule for `vmap`. `x` has an entry for each unknown."""
+    # With several devices the batch may be sharded, and an accelerator needs all of it at once.
+    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+        return run_sealed(function, problem, x, *rest, **static)
+    return run_sealed(_with_rule, problem, x, *rest, member=function, **static)
+
+
+def _with_rule(*inputs: PyTree, member: Callable[..., T], **static: Hashable) -> T:
+    leaves, structure = jax.tree.flatten(inputs)
+    unknowns = tree.size(inputs[1])
+
+    @jax.jit
+    def one(*leaves: Array) -> T:
+        return member(*jax.tree.unflatten(structure, leaves), **static)
+
+    # A progress bar, or a sum over the batch's axis, needs the members side by side.
+    if one.trace(*leaves).jaxpr.effects:
+        return one(*leaves)
+    each: Any = custom_vmap(one)
+
+    @each.def_vmap
+    def rule(size: int, is_batched: list[bool], *leaves: Array) -> tuple[T, PyTree]:
+        own = [leaf if flag else None for leaf, flag in zip(leaves, is_batched, strict=True)]
+        shared = [None if flag else leaf for leaf, flag in zip(leaves, is_batched, strict=True)]
+        if _lockstep_pays(size, unknowns, own, shared):
+            outputs = jax.vmap(functools.partial(_joined, one, shared))(own)
+        else:
+            outputs = lax.map(functools.partial(_joined, each, shared), own)
+        return outputs, jax.tree.map(lambda _: True, outputs)
+
+    return each(*leaves)
+
+
+def _joined(function: Callable[..., T], shared: list[Any], own: list[Any]) -> T:
+    return function(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
+
+
+def _lockstep_pays(size: int, unknowns: int, own: PyTree, shared: PyTree) -> bool:
+    if size < _FEWEST_IN_LOCKSTEP:
+        return False
+    step = _STEP_PASSES * (unknowns + _LEAST_UNKNOWNS) + tree.size(own) / size
+    return tree.size(shared) > _MARGIN * step
