@@ -116,7 +116,8 @@ def structure_key(closed: Any) -> Hashable:
 def _settings(context: Any) -> Hashable:
     """The settings of JAX that an equation was traced with, and will be lowered with."""
     names = getattr(context, "__slots__", None) or vars(context)
-    return tuple(_value_key(getattr(context, name)) for name in names if name[0] != "_")
+    # Some versions of JAX declare a slot that they never fill.
+    return tuple(_value_key(getattr(context, name, None)) for name in names if name[0] != "_")
 
 
 def _value_key(value: Any) -> Hashable:
