@@ -17,6 +17,8 @@ RUNNING = np.int32(-1)
 
 # A window has this many steps, plus this share of those taken since the scales last changed.
 _WINDOW_STEPS, _WINDOW_SHARE = 8, 4
+# x has come to rest after this many windows on the rounding floor.
+STILL_WINDOWS = 3
 # The residual has made progress when it falls to this share of its last mark.
 _PROGRESS = 0.8
 # By the first of these steps the steepest directions have settled, and by the second a gap below
@@ -117,6 +119,9 @@ def with_point(progress: Progress, state: Any, ran: Array) -> Progress:
     lowest = jnp.minimum(jnp.where(is_void, jnp.inf, progress.recent), point.scaled_residual)
     is_next = (state.num_steps == progress.rescaled_at + 1) & (progress.rescaled_at > 0)
     is_best = is_void | (point.scaled_residual < progress.best.scaled_residual)
+    # Rounding grows with x, so an early point can have a lower residual than where x came to rest.
+    has_rested = progress.evidence.still_windows >= STILL_WINDOWS
+    is_best |= has_rested & (point.size > 2 * progress.best.size)
     # The first step in new scales gives the residual that their window starts from.
     length = jnp.where(is_first, np.int32(_WINDOW_STEPS), np.int32(1))
     window, evidence = Window(point.x, lowest, state.num_steps + length), progress.evidence

@@ -50,8 +50,9 @@ _MESSAGES = {
         "or add a penalty or a constraint."
     ),
 }
-# Neither rounding nor this many evaluations leave a smooth f with this share of its first residual.
-_KINK_EVALS, _KINK_SHARE = 50_000, 0.01
+# Neither rounding nor this many evaluations leave a smooth f with this share of its first residual,
+# unless its condition number is this large.
+_KINK_EVALS, KINK_SHARE, _KINK_FLATNESS = 50_000, 0.01, 1e7
 _KINK = (
     "fun seems to have a kink, as abs, max and a norm have: its gradient stays large while x has "
     "stopped. Move that part into prox, or smooth it, as optax.huber_loss does. If fun is smooth, "
@@ -115,12 +116,13 @@ class Solution:
         if isinstance(self.status, jax.core.Tracer):
             return "The status is not known while tracing. Read the message outside jit and vmap."
         codes = np.asarray(self.status)
-        is_steep = np.asarray(self.residual) > _KINK_SHARE * np.asarray(self._scales.mapping_norm)
-        is_stalled = (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= _KINK_EVALS)
+        is_kink = np.asarray(self.residual) > KINK_SHARE * np.asarray(self._scales.mapping_norm)
+        is_kink &= np.asarray(self._scales.flatness) < _KINK_FLATNESS
+        is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= _KINK_EVALS)
         messages = _MESSAGES | {
             code: _KINK
             for code in (Status.PRECISION_LIMIT, Status.MAX_EVALS)
-            if np.all((is_steep & is_stalled)[codes == code])
+            if np.all(is_kink[codes == code])
         }
         if codes.ndim == 0:
             return messages[Status(int(codes))]

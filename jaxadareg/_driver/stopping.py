@@ -21,7 +21,7 @@ from jaxadareg._driver.progress import (
     with_point,
     with_travel,
 )
-from jaxadareg._driver.solution import Scales, Status
+from jaxadareg._driver.solution import KINK_SHARE, Scales, Status
 from jaxadareg._driver.verdicts import targets_for
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, decided
@@ -189,13 +189,13 @@ def _stall(
         is_found | progress.has_rested(state, 200, 3)
     )
     is_lost = progress.lowest <= ON_FLOOR * seen.noise
+    is_steep = best.residual > KINK_SHARE * rule.first_norm(state)
     is_stuck = progress.lowest <= ABOVE_FLOOR * seen.noise
+    is_stuck |= is_steep & (seen.relative_travel <= _ON_ITS_WAY)  # as at a kink of f
     is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
 
     # x has grown until rounding hides a residual that never fell.
-    has_grown = (point.size > 1e4 * progress.first_size) & (
-        best.residual > 0.01 * rule.first_norm(state)
-    )
+    has_grown = is_steep & (point.size > 1e4 * progress.first_size)
     has_grown = (
         is_probed
         & (progress.recent <= NEAR_FLOOR * seen.noise)
@@ -204,6 +204,8 @@ def _stall(
     )
     # Entries that get a step far too short for their units grow for long, and are no sign of it.
     has_grown &= ~seen.shares_steps | setup.solver.starts_over
+    # A loss on uncentred data grows x in the same way, but stays positive.
+    has_grown &= point.value <= 0
     has_run_away = has_grown | (eps**2 * point.size > progress.first_size)
     is_unbounded = is_probed & (far_slope <= -0.01 * best.residual)
     is_unbounded |= has_run_away & (point.value <= progress.first_value)

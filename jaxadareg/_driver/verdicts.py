@@ -6,18 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._driver.accuracy import ABOVE_FLOOR, ON_FLOOR, Survey
-from jaxadareg._driver.progress import Progress, search_steps, window_fall
+from jaxadareg._driver.progress import STILL_WINDOWS, Progress, search_steps, window_fall
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.shortcuts.lbfgs import MOST_PAIRS
 
-_STILL_WINDOWS = 3
 # Below a gap in the curvatures x creeps, and its error is this many times what its travel suggests.
 # That is squared if the quasi-Newton pairs cannot span x.
 _GAP_LAG = 5
 # Limits on the worst error that the residual allows, relative to x. The first is for steps that
 # do not search below the noise, and the second for a floor whose height is in doubt.
 _IDLE_ERROR, _DOUBTFUL_ERROR = 0.05, 1.0
+# The steps see no flat direction once the way to x is flatter than f's steepest by this over ε.
+_CANCELLED = 0.1
 # No problem counts as ill-posed with fewer unknowns than this. Off the floor it takes this many
 # steps too, or for a small x as many as make up the work.
 _ILL_POSED_SIZE, _ILL_POSED_STEPS, _ILL_POSED_WORK = 64, 1000, 10**6
@@ -67,6 +68,16 @@ def is_still(state: Any, progress: Progress, seen: Survey) -> Array:
     return is_floored & (travel <= targets_for(state.x).wander)
 
 
+def _can_search(state: Any, progress: Progress, seen: Survey) -> Array:
+    """Whether rounding leaves the steps enough digits to find the flat directions of f."""
+    eps, wander = tree.epsilon(state.x), targets_for(state.x).wander
+    # Features far from centred get huge coefficients that cancel, and hardly change f.
+    span = jnp.sqrt(jnp.abs(progress.first_value) + jnp.abs(state.point.value))
+    cancellation = (seen.length - progress.least_size) * jnp.sqrt(seen.curvature) / span
+    is_resolved = eps * jnp.sqrt(progress.evidence.flatness) <= 10 * wander
+    return is_resolved & ~(cancellation > (_CANCELLED / eps) ** 0.5)
+
+
 def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) -> Array:
     """Whether x has come to rest. If the noise could hide an error, it must rest for longer."""
     evidence, wander = progress.evidence, targets_for(state.x).wander
@@ -79,9 +90,9 @@ def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) 
     is_working = (idle_steps < 2 * search_steps(state.x)) | _is_frozen(state, seen)
     is_doubtful = seen.shares_steps | (seen.misfit > seen.typical)
     is_working &= ~is_doubtful | error_is_below(_DOUBTFUL_ERROR)
-    is_working &= progress.lowest <= ON_FLOOR * seen.noise
+    is_working &= (progress.lowest <= ON_FLOOR * seen.noise) & _can_search(state, progress, seen)
     has_lasted = error_is_below(_IDLE_ERROR) | (evidence.was_searching & is_working)
-    has_lasted &= evidence.still_windows >= _STILL_WINDOWS - 1
+    has_lasted &= evidence.still_windows >= STILL_WINDOWS - 1
     is_clear &= evidence.flatness * tree.epsilon(state.x) <= wander
     return is_still(state, progress, seen) & (is_clear | has_lasted)
 

@@ -15,6 +15,7 @@ from jax.custom_batching import custom_vmap
 
 from jaxadareg._core.staging import run_sealed
 from jaxadareg._jax import tree
+from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.tree import PyTree
 
 T = TypeVar("T")
@@ -43,8 +44,9 @@ def _with_rule(*inputs: PyTree, member: Callable[..., T], **static: Hashable) ->
     def one(*leaves: Array) -> T:
         return member(*jax.tree.unflatten(structure, leaves), **static)
 
-    # A progress bar, or a sum over the batch's axis, needs the members side by side.
-    if one.trace(*leaves).jaxpr.effects:
+    # A sum over the batch's axis, or a callback such as the progress bar, sees all members at once.
+    jaxpr = one.trace(*leaves).jaxpr
+    if jaxpr.effects or has_primitive(jaxpr, "pure_callback"):
         return one(*leaves)
     each: Any = custom_vmap(one)
 
