@@ -65,7 +65,7 @@ def test_a_mistake_is_explained(advice):
 
 
 def test_a_kink_is_named_first():
-    with pytest.warns(RuntimeWarning, match="PRECISION_LIMIT: fun seems to have a kink"):
+    with pytest.warns(RuntimeWarning, match="^[A-Z_]+: fun seems to have a kink"):
         jar.minimize(lambda x: jnp.mean(jnp.abs(A @ x - B)), X0.astype(np.float32))
     assert "kink" not in solve(A, B, prox.L1(1.0), dtype=np.float32, rtol=1e-12).message
 

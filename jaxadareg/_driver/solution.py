@@ -52,7 +52,7 @@ _MESSAGES = {
 }
 # Neither rounding nor this many evaluations leave a smooth f with this share of its first residual,
 # unless its condition number is this large.
-_KINK_EVALS, KINK_SHARE, _KINK_FLATNESS = 50_000, 0.01, 1e7
+KINK_EVALS, KINK_SHARE, _KINK_FLATNESS = 20_000, 0.01, 1e7
 _KINK = (
     "fun seems to have a kink, as abs, max and a norm have: its gradient stays large while x has "
     "stopped. Move that part into prox, or smooth it, as optax.huber_loss does. If fun is smooth, "
@@ -118,7 +118,7 @@ class Solution:
         codes = np.asarray(self.status)
         is_kink = np.asarray(self.residual) > KINK_SHARE * np.asarray(self._scales.mapping_norm)
         is_kink &= np.asarray(self._scales.flatness) < _KINK_FLATNESS
-        is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= _KINK_EVALS)
+        is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= KINK_EVALS)
         messages = _MESSAGES | {
             code: _KINK
             for code in (Status.PRECISION_LIMIT, Status.MAX_EVALS)

@@ -21,7 +21,7 @@ from jaxadareg._driver.progress import (
     with_point,
     with_travel,
 )
-from jaxadareg._driver.solution import KINK_SHARE, Scales, Status
+from jaxadareg._driver.solution import KINK_EVALS, KINK_SHARE, Scales, Status
 from jaxadareg._driver.verdicts import targets_for
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, decided
@@ -191,7 +191,7 @@ def _stall(
     is_lost = progress.lowest <= ON_FLOOR * seen.noise
     is_steep = best.residual > KINK_SHARE * rule.first_norm(state)
     is_stuck = progress.lowest <= ABOVE_FLOOR * seen.noise
-    is_stuck |= is_steep & (seen.relative_travel <= _ON_ITS_WAY)  # as at a kink of f
+    is_stuck |= is_steep & (seen.relative_travel <= _ON_ITS_WAY) & (state.num_evals >= KINK_EVALS)
     is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
 
     # x has grown until rounding hides a residual that never fell.

@@ -44,7 +44,9 @@ def test_a_prox_with_one_mode_of_derivative_gives_both(project):
     for found in jax.jit(lambda t: (jax.jacfwd(solve)(t), jax.jacrev(solve)(t)))(TARGET):
         assert_allclose(found, right, atol=1e-6)
     if project is by_a_loop:
-        with pytest.raises(TypeError, match="only a first derivative"):
+        # JAX 0.7 raises an error of its own first.
+        advice = "only a first derivative" if jax.__version_info__ >= (0, 8) else None
+        with pytest.raises(TypeError, match=advice):
             jax.eval_shape(jax.hessian(solve), TARGET)
 
 
