@@ -11,6 +11,7 @@ Races = dict[str, dict[str, Result]]  # by problem, then by entrant
 
 PRINTED = "RAdaAPG", "AdaAPG"
 PEERS = "JAXopt", "FISTA", "optax.lbfgs", "L-BFGS-B", "skglm", "scikit-learn"
+_BEST = "the best on each problem"
 _DEAR_GRADIENT_SECONDS = 50e-6
 
 
@@ -44,10 +45,16 @@ def speed_ups(races: Races, peer: str) -> dict[str, float]:
     }
 
 
+def _with_best_peer(results: dict[str, Result]) -> dict[str, Result]:
+    peers = (results[peer] for peer in PEERS if peer in results)
+    return results | {_BEST: min(peers, key=lambda peer: (not peer.is_reached, peer.seconds))}
+
+
 def _summary(races: dict[str, Races]) -> str:
     rows = []
-    for peer in PEERS:
-        for dtype, by_problem in races.items():
+    for peer in (_BEST, *PEERS):
+        for dtype, raced in races.items():
+            by_problem = {name: _with_best_peer(results) for name, results in raced.items()}
             ratios = speed_ups(by_problem, peer)
             solved = {name: r for name, r in ratios.items() if by_problem[name][peer].is_reached}
             if not solved:
@@ -57,9 +64,10 @@ def _summary(races: dict[str, Races]) -> str:
             mean, overall = (statistics.geometric_mean(r.values()) for r in (solved, ratios))
             counts = f"{len(solved)} of {len(ratios)}"
             worst = _marked(by_problem[least][peer], f"{ratios[least]:.2f} ({least})")
-            rows.append([peer, dtype, counts, f"{mean:.1f}", f"{bound}{overall:.1f}", worst])
-    header = "peer", "dtype", "it solved", "speed-up on those", "with its unfinished runs", "least"
-    return table(header, rows, 2)
+            typical = f"{mean:.1f}", f"{statistics.median(solved.values()):.1f}"
+            rows.append([peer, dtype, counts, *typical, f"{bound}{overall:.1f}", worst])
+    header = "peer", "dtype", "it solved", "speed-up on those", "median"
+    return table([*header, "with its unfinished runs", "least"], rows, 2)
 
 
 def _cells(

@@ -81,9 +81,10 @@ def scikit_learn(case: Case, judge: Judge) -> Result | None:
     if not _is_sparse_model(case):
         return None
     weight, rows = float(case.term.weight), len(case.args[1])
-    model = functools.partial(linear_model.Lasso, weight, max_iter=100_000)
+    is_tall = rows > case.x0.size
+    model = functools.partial(linear_model.Lasso, weight, max_iter=100_000, precompute=is_tall)
     if case.fun is problems.logistic:
-        model = functools.partial(problems.logistic_model, weight, rows, max_iter=200)
+        model = functools.partial(problems.logistic_model, weight, rows, max_iter=_MAX_ITERATIONS)
     return _at_loosest_tolerance(model, case, judge)
 
 

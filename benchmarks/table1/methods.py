@@ -101,7 +101,7 @@ OURS = {
     "adareg": Method(
         "`AdaReg`",
         NOTHING,
-        "that of `RAdaAPG`, up to a factor",
+        "that of `RAdaAPG` up to a factor, for ρ ≥ 2",
         functools.partial(solver_calls, jar.AdaReg()),
     ),
     "radaapg": Method(
