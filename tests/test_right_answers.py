@@ -58,6 +58,11 @@ def test_a_slice_of_the_sweep(term, dtype):
     assert len(errors) >= (6 if term in ("own", "groups") else 12)
 
 
+def test_an_x_that_rounding_has_frozen_far_away_is_no_success():
+    found = fit(planted.regression(338, np.float32, (40, 4), "box"), np.float32, max_evals=5000)
+    assert found.status != "CONVERGED" or found.error <= WRONG[np.float32]
+
+
 @pytest.mark.parametrize("offset", [0, 300, 2000])
 def test_an_offset_in_the_target_moves_only_the_intercept(offset):
     features, target = load_diabetes(return_X_y=True)

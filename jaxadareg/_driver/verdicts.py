@@ -16,7 +16,7 @@ from jaxadareg._solvers.shortcuts.lbfgs import MOST_PAIRS
 _GAP_LAG = 5
 # Limits on the worst error that the residual allows, relative to x. The first is for steps that
 # do not search below the noise, and the second for a floor whose height is in doubt.
-_IDLE_ERROR, _DOUBTFUL_ERROR = 0.05, 1.0
+_IDLE_ERROR, _DOUBTFUL_ERROR = 0.05, 0.5
 # The steps see no flat direction once the way to x is flatter than f's steepest by this over ε.
 _CANCELLED = 0.1
 # No problem counts as ill-posed with fewer unknowns than this. Off the floor it takes this many
@@ -88,7 +88,7 @@ def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) 
     is_clear = error_is_below(3 * wander)
     # Steps that fail at a kink of Ψ leave x at rest too, but not to the last digit.
     is_working = (idle_steps < 2 * search_steps(state.x)) | _is_frozen(state, seen)
-    is_doubtful = seen.shares_steps | (seen.misfit > seen.typical)
+    is_doubtful = seen.shares_steps | (seen.misfit > seen.typical) | _is_frozen(state, seen)
     is_working &= ~is_doubtful | error_is_below(_DOUBTFUL_ERROR)
     is_working &= (progress.lowest <= ON_FLOOR * seen.noise) & _can_search(state, progress, seen)
     has_lasted = error_is_below(_IDLE_ERROR) | (evidence.was_searching & is_working)
