@@ -36,6 +36,7 @@ class Survey(NamedTuple):
     noise: Array  # what rounding does to the scaled residual
     least_noise: Array  # what it would do if every entry had its own step
     shares_steps: Array  # whether entries of quite different scales have one step
+    is_held: Array  # whether Ψ balances a part of ∇f
 
 
 def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
@@ -63,6 +64,7 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     shares_squared, _ = tree.sums(tree.squares(shares), shares)  # XLA splits a lone sum in two.
     length, rounded = jnp.sqrt(xx), jnp.sqrt(xx + rounding)
     misfit = jnp.sqrt(jnp.abs(point.value)) / jnp.sqrt(curvature)
+    gradient = curvature * unit * jnp.sqrt(gg)
     return Survey(
         length=unit * length,
         typical=unit * mean * jnp.sqrt(count),
@@ -74,4 +76,5 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
         noise=eps * curvature * (unit * rounded + misfit),
         least_noise=eps * jnp.maximum(curvature, L) * (unit * length + misfit),
         shares_steps=stirred > _SHARED**2 * xx,
+        is_held=jnp.abs(gradient - point.scaled_residual) > 0.01 * gradient,
     )

@@ -88,7 +88,9 @@ def is_settled(state: Any, progress: Progress, seen: Survey, idle_steps: Array) 
     is_clear = error_is_below(3 * wander)
     # Steps that fail at a kink of Ψ leave x at rest too, but not to the last digit.
     is_working = (idle_steps < 2 * search_steps(state.x)) | _is_frozen(state, seen)
-    is_doubtful = seen.shares_steps | (seen.misfit > seen.typical) | _is_frozen(state, seen)
+    # A frozen x has been searched in full only if Ψ holds nothing, and the pairs can span it.
+    is_doubtful = _is_frozen(state, seen) & (seen.is_held | (tree.size(state.x) > MOST_PAIRS))
+    is_doubtful |= seen.shares_steps | (seen.misfit > seen.typical)
     is_working &= ~is_doubtful | error_is_below(_DOUBTFUL_ERROR)
     is_working &= (progress.lowest <= ON_FLOOR * seen.noise) & _can_search(state, progress, seen)
     has_lasted = error_is_below(_IDLE_ERROR) | (evidence.was_searching & is_working)
