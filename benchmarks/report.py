@@ -88,7 +88,7 @@ def _times(races: Races) -> str:
             lambda r, best=best: f"**{_milliseconds(r)}**" if r is best else _milliseconds(r),
         )
         rows.append([name, *cells])
-    return table(["problem", "`AdaReg`", "floor", *PEERS], rows)
+    return table(["problem", "`AdaReg`", "bare gradients", *PEERS], rows)
 
 
 def _counts(races: Races) -> str:
@@ -122,8 +122,8 @@ def batches(races: dict[tuple[str, str], dict[str, Any]]) -> str:
         memory = f"{results['bytes'] / 1e6:.0f}"
         compiling = f"{ours.compile_seconds:.1f}"
         rows.append([name, dtype, _milliseconds(ours), overhead, *ratios, memory, compiling])
-    header = "batch", "dtype", "`vmap` (ms)", "÷ floor", "speed-up on `lax.map`", "on JAXopt"
-    return table([*header, "memory (MB)", "compile (s)"], rows, 2)
+    header = "batch", "dtype", "`vmap` (ms)", "÷ bare gradients", "speed-up on `lax.map`"
+    return table([*header, "on JAXopt", "memory (MB)", "compile (s)"], rows, 2)
 
 
 def scaling(runs: dict[tuple[str, int], dict[str, float]]) -> str:

@@ -144,9 +144,10 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.training")
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")
     options = parser.parse_args()
-    header = "patches", "evaluations: mean, most", "`vmap` (ms)", "÷ `lax.map`", "÷ floor"
+    header = "patches", "evaluations: mean, most", "`vmap` (ms)", "÷ `lax.map`"
     rows = [batch_row(count) for count in (PATCHES, 10 * PATCHES)]
-    blocks = {"patches": page.table([*header, "memory (MB)"], rows), "training": race_report()}
+    patches = page.table([*header, "÷ bare gradients", "memory (MB)"], rows)
+    blocks = {"patches": patches, "training": race_report()}
     print(*blocks.values(), sep="\n\n")
     if options.publish:
         page.rewrite(page.DOCS / "benchmarks.md", blocks)

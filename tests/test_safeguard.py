@@ -3,7 +3,9 @@
 import dataclasses
 import functools
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
@@ -37,6 +39,22 @@ class Diverging(jar.AdaReg):
         return [functools.partial(wander, 3.0)]
 
 
+def leap(setup, point, lipschitz, memory):
+    """Goes to (0, height) whatever f is there."""
+    target = jnp.array([0.0, setup.solver.height])
+    reached = evaluate_prox(setup.objective, setup.metric, target, 1 / lipschitz, lipschitz)
+    trial, *_ = certify(reached, setup.metric, lipschitz, tree.as_unit(point.size))
+    return Move(trial, trial.is_finite, lipschitz, memory)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Leaping(jar.AdaReg):
+    height: float = 0.0
+
+    def shortcuts(self, objective, x):
+        return [leap]
+
+
 @pytest.mark.parametrize("kind", [Useless, Diverging])
 def test_the_printed_rounds_finish_the_solve(kind):
     A, b = regression()
@@ -48,3 +66,34 @@ def test_the_printed_rounds_finish_the_solve(kind):
     longest_round = bounds.round_steps(2 * jnp.linalg.norm(A, 2) ** 2, sol.state.sigma, 1.0)
     rounds = 2 + jnp.log2(1e7) + jnp.log(sol.lipschitz / sol.state.sigma) / jnp.log(32)
     assert sol.num_steps <= 3000 + 17 * rounds * longest_round
+
+
+def test_the_bound_from_the_constants_of_the_problem():
+    """docs/algorithms.md's bounds, with N from Theorem 4.4 and nothing from the run."""
+    A, b = regression()
+    flattest, *_, L = np.linalg.eigvalsh(A.T @ A)
+    sigma, epsilon = L / 2, 1e-6
+    settings = {"lipschitz_init": L, "lipschitz_min": L / 2, "sigma_init": sigma}
+    solver = Useless(shortcut="momentum", metric="none", **settings)
+    sol = solve(A, b, prox.L1(0.0), solver=solver, atol=epsilon, max_evals=10**6)
+    assert status(sol) == "CONVERGED"
+
+    theorem, growth = bounds.Bounds(solver, L), {"kappa": flattest / 2, "rho": 2, "gap": b @ b / 2}
+    N = theorem.radaapg_steps(sigma, np.linalg.norm(A.T @ b), epsilon / 3, **growth)
+    assert sol.state.sigma >= theorem.critical_sigma(epsilon, **growth) / solver.gamma_reg
+    assert 3000 < sol.num_steps <= 3000 + 17 * N
+    assert sol.num_evals <= 3000 + 22 * N
+
+
+@pytest.mark.parametrize(("height", "is_taken"), [(50.0, True), (200.0, False)])
+def test_a_small_gradient_outside_the_level_set_ends_no_stage(height, is_taken):
+    """f is 9/32 at the first anchor, and 1/8 and 2 at these heights, where ∇f is under 0.03."""
+    problem = jar.Problem(lambda x: (x[0] ** 2 + 1e-4 * x[1] ** 2) / 2)
+    solver = Leaping(shortcut="momentum", metric="none", height=height, lipschitz_init=4.0)
+    state = jax.lax.while_loop(
+        lambda state: state.num_steps <= 3000,
+        functools.partial(solver.step, problem),
+        solver.init(problem, jnp.array([1.0, 0.0])),
+    )
+    assert state.x[0] > 0 or is_taken
+    assert_allclose(state.round.anchor[1], height * is_taken, atol=0.1)

@@ -1,7 +1,7 @@
 """What `vmap` does with a solve: on one CPU device, it takes the members one after another.
 
 In lockstep each member waits for the slowest, and every loop must mask its whole state. That makes
-a step dearer for each member than it is alone, so a pool of several slots loses to a pool of one.
+a step cost more for each member than alone, so a pool of several slots loses to a pool of one.
 Lockstep wins only where it turns many products with a large shared matrix into one.
 """
 
