@@ -99,9 +99,8 @@ def our_steps() -> Callable[[int], Encode]:
 
 def jaxopt_step(method: str, stepsize: float, budget: int) -> Encode:
     linear = functools.partial(getattr(jaxopt.linear_solve, f"solve_{method}"), maxiter=budget)
-    solver = jaxopt.ProximalGradient(
-        misfit, jaxopt.prox.prox_lasso, stepsize, budget, tol=1e-6, implicit_diff_solve=linear
-    )
+    settings = {"stepsize": stepsize, "maxiter": budget, "tol": 1e-6, "implicit_diff_solve": linear}
+    solver = jaxopt.ProximalGradient(misfit, jaxopt.prox.prox_lasso, **settings)
     return gradient_of(lambda D, patch: solver.run(jnp.zeros(ATOMS), WEIGHT, D, patch).params)
 
 

@@ -5,7 +5,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # With a worker on each core, threads of BLAS that wait for each other make an SVD 100 times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# Compiling is most of the suite's time. The notebooks and the benchmark run optimised code.
+# Compiling is most of the suite's time. The benchmark and CI's demo run optimised code.
 if "JAXADAREG_TEST_OPTIMIZED" not in os.environ:
     flags = "--xla_llvm_disable_expensive_passes --xla_cpu_parallel_codegen_split_count=1"
     if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) < (0, 11):
