@@ -5,7 +5,7 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # With a worker on each core, threads of BLAS that wait for each other make an SVD 100 times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# Compiling is most of the suite's time. The benchmark and CI's demo run optimised code.
+# Compiling is most of the suite's time. The notebooks and the benchmark run optimised code.
 if "JAXADAREG_TEST_OPTIMIZED" not in os.environ:
     flags = "--xla_llvm_disable_expensive_passes --xla_cpu_parallel_codegen_split_count=1"
     if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) < (0, 11):
@@ -22,6 +22,36 @@ _events = []
 jax.monitoring.register_event_duration_secs_listener(
     lambda event, seconds, **_: event.endswith("backend_compile_duration") and _events.append(event)
 )
+
+
+# Each compiles programs that no other test shares, and CI has no time for them.
+_SLOW = (
+    *(f"slice_of_the_sweep[{term}" for term in ("box", "groups", "own", "simplex")),
+    *(f"warning[{guide}.md" for guide in ("classification", "constraints", "images", "low_rank")),
+    "test_raw_tables[float64",
+    "units_of_the_columns",
+    "gradient_on_raw_data[float64",
+    "kink_is_named_first",
+    "other_libraries[integer csc",
+    "other_libraries[lil",
+    "found_unbounded[float64",
+    "uses_as_a_table",
+    "frees_its_arrays[with_a_rule",
+    "a_setting_of_jax",
+    "begins_with_zeros",
+    "integrates_an_ode",
+    "gives_both[by_a_reverse_rule",
+    "debugging_flags",
+    "both_ways_to_sum",
+    "axis_name_of_a_batch",
+)
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(name in item.name for name in _SLOW):
+            item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture

@@ -48,11 +48,7 @@ def test_the_units_of_the_columns_do_not_matter():
 
 
 @pytest.mark.parametrize(
-    ("term", "dtype"),
-    [
-        pytest.param(term, dtype, marks=[] if term in planted.TERMS[:2] else pytest.mark.slow)
-        for term, dtype in zip(planted.TERMS, cycle([np.float32, np.float64]))
-    ],
+    ("term", "dtype"), list(zip(planted.TERMS, cycle([np.float32, np.float64])))
 )
 def test_a_slice_of_the_sweep(term, dtype):
     cases = (planted.regression(seed, dtype, planted.SHAPES[1], term) for seed in range(24))

@@ -50,7 +50,6 @@ def test_a_prox_with_one_mode_of_derivative_gives_both(project):
             jax.eval_shape(jax.hessian(solve), TARGET)
 
 
-@pytest.mark.slow
 def test_a_gradient_through_a_fun_that_integrates_an_ode():
     def misfit(start, seen):
         return distance(odeint(lambda y, _: -y, start, jnp.arange(2.0))[1], seen)
