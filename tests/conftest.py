@@ -28,8 +28,6 @@ jax.monitoring.register_event_duration_secs_listener(
 _SLOW = (
     *(f"slice_of_the_sweep[{term}" for term in ("box", "groups", "own", "simplex")),
     *(f"warning[{guide}.md" for guide in ("classification", "constraints", "images", "low_rank")),
-    "test_raw_tables[float64",
-    "units_of_the_columns",
     "gradient_on_raw_data[float64",
     "kink_is_named_first",
     "other_libraries[integer csc",
