@@ -4,6 +4,7 @@ from jaxadareg import prox
 from jaxadareg._api.minimize import minimize
 from jaxadareg._api.optax import as_optax
 from jaxadareg._api.plot import plot_history
+from jaxadareg._core.composite import Composite, total_variation
 from jaxadareg._core.problem import Problem
 from jaxadareg._driver.solution import Solution, Status
 from jaxadareg._solvers.adareg import AdaReg
@@ -13,6 +14,7 @@ from jaxadareg._solvers.paper.radaapg import RAdaAPG
 __all__ = [
     "AdaAPG",
     "AdaReg",
+    "Composite",
     "Problem",
     "RAdaAPG",
     "Solution",
@@ -21,4 +23,5 @@ __all__ = [
     "minimize",
     "plot_history",
     "prox",
+    "total_variation",
 ]

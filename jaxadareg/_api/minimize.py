@@ -3,7 +3,7 @@
 import dataclasses
 import operator
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -12,6 +12,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxadareg._core.composite import Composite, as_composites
+from jaxadareg._core.coupling import CompositeObjective, composite_objective_and_start, like_rows
 from jaxadareg._core.inputs import split_model
 from jaxadareg._core.objective import Objective, objective_and_start
 from jaxadareg._core.problem import Problem, as_parameters, narrowed
@@ -24,6 +26,7 @@ from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, is_traced
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.batches import run_members
+from jaxadareg._outer.lagrangian.solve import solve_composite
 from jaxadareg._solvers.adareg import AdaReg
 from jaxadareg._solvers.base import Solver, as_solver
 from jaxadareg.prox import Term
@@ -45,6 +48,7 @@ def minimize(
     progress: bool = False,
     unroll: int | None = None,
     derivative: str = "checked",
+    composite: Composite | Sequence[Composite] = (),
 ) -> Solution:
     """Minimise φ(x) = f(x) + Ψ(x), where f is smooth and convex, and Ψ is convex with a prox.
 
@@ -72,6 +76,9 @@ def minimize(
         derivative: "checked" gives NaN unless x is a solution and the linear solve behind the
             derivative has succeeded. "approximate" differentiates at whatever point was reached,
             with at most `max_evals` steps of that linear solve.
+        composite: a `Composite` or a sequence of them: further terms h(Kx) of φ, such as
+            constraints on A @ x or `total_variation`. With any, the tolerances apply to
+            `Solution.violation` too, and rtol is relative to the terms of each.
 
     >>> import jax.numpy as jnp
     >>> import jaxadareg as jar
@@ -93,7 +100,13 @@ def minimize(
     with jax.transfer_guard("allow"):  # The settings go to the device, and the status comes back.
         tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
         request = Request(as_solver(solver), tolerances, max_evals, None, None)
-        inputs = _inputs(problem, as_parameters(x0), request, warm_start, has_aux)
+        x0 = as_parameters(x0)
+        request = narrowed(request, tree.real_dtype(x0))
+        inputs: tuple[Any, PyTree, Request]
+        if composites := as_composites(composite):
+            inputs = _composite_inputs(problem, composites, x0, whole, request, warm_start, has_aux)
+        else:
+            inputs = _inputs(problem, x0, request, warm_start, has_aux)
         solution = _solution(*inputs, options, derivative == "approximate")
         if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
             warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
@@ -103,7 +116,6 @@ def minimize(
 def _inputs(
     problem: Problem, x0: PyTree, request: Request, earlier: Solution | None, has_aux: bool
 ) -> tuple[Objective, PyTree, Request]:
-    request = narrowed(request, tree.real_dtype(x0))
     if earlier is not None:
         x0, request = _from_earlier(earlier, x0, request)
     objective, x0 = objective_and_start(problem, x0, request, has_aux)
@@ -128,18 +140,49 @@ def _from_earlier(earlier: Solution, x0: PyTree, request: Request) -> tuple[PyTr
     return chosen[0], request._replace(warm=chosen[1], scales=chosen[2])
 
 
+def _composite_inputs(
+    problem: Problem,
+    composites: tuple[Composite, ...],
+    x0: PyTree,
+    whole: Callable[[PyTree], PyTree],
+    request: Request,
+    earlier: Solution | None,
+    has_aux: bool,
+) -> tuple[CompositeObjective, PyTree, Request]:
+    scales = cold_scales(x0)
+    if earlier is not None:
+        x0, warm = _from_earlier(earlier, x0, request)
+        scales = warm.scales  # type: ignore[assignment]
+    settings = request, earlier and earlier.duals
+    objective, x0 = composite_objective_and_start(problem, composites, x0, whole, settings, has_aux)
+    duals = like_rows(objective.coupling.forward, x0)
+    if earlier is not None and earlier.duals:
+        duals = _warm_duals(earlier, duals)
+    return objective, x0, request._replace(scales=scales, duals=duals)
+
+
+def _warm_duals(earlier: Solution, zeros: PyTree) -> PyTree:
+    """Those of a problem with no solution have grown without bound, and are of no use."""
+    duals = _conformed("duals", earlier.duals, "Kx", zeros)
+    is_sound = earlier.status <= int(Status.PRECISION_LIMIT)
+    if is_traced(is_sound):
+        return tree.where(is_sound, duals, zeros)
+    return duals if np.all(is_sound) else zeros
+
+
 def _solution(
-    objective: Objective, x0: PyTree, request: Request, options: Options, is_approximate: bool
+    objective: Any, x0: PyTree, request: Request, options: Options, is_approximate: bool
 ) -> Solution:
     inputs = objective, x0, request
+    method: Any = solve_composite if isinstance(objective, CompositeObjective) else solve
     if not is_traced(inputs):
-        solution, _ = run_members(solve, *inputs, options=options)
+        solution, _ = run_members(method, *inputs, options=options)
     else:
-        solution, context = run_members(solve, *lax.stop_gradient(inputs), options=options)
+        solution, context = run_members(method, *lax.stop_gradient(inputs), options=options)
         if is_approximate:
             context = approximate(context, solution, request.max_evals)
         solution = with_derivatives(objective, solution, context)
-    return solution if objective.term.has_value else _without_values(solution)
+    return solution if objective.has_value else _without_values(solution)
 
 
 def _without_values(solution: Solution) -> Solution:
@@ -175,8 +218,11 @@ def _tolerance(name: str, value: Any) -> Any:
 def _warm_point(warm_start: Solution, x0: PyTree) -> PyTree:
     if not isinstance(warm_start, Solution):
         raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
-    x = split_model(warm_start.x)[0]
-    wanted, given = (jax.tree.map(jnp.shape, x) for x in (x0, x))
+    return _conformed("x", split_model(warm_start.x)[0], "x0", x0)
+
+
+def _conformed(name: str, earlier: PyTree, like_name: str, like: PyTree) -> PyTree:
+    given, wanted = (jax.tree.map(jnp.shape, values) for values in (earlier, like))
     if wanted != given:
-        raise ValueError(f"warm_start has x of shape {given}, where x0 has {wanted}")
-    return jax.tree.map(lambda old, like: jnp.asarray(old, like.dtype), x, x0)
+        raise ValueError(f"warm_start has {name} of shape {given}, where {like_name} has {wanted}")
+    return jax.tree.map(lambda old, leaf: jnp.asarray(old, leaf.dtype), earlier, like)

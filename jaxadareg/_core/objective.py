@@ -89,13 +89,18 @@ class UserTerm:
         return output, lambda *changes: linear(*changes)[1]
 
 
+TracedTerm = LibraryTerm | UserTerm
+
+
 @record
 class Objective:
     """φ = f + Ψ."""
 
     smooth: Staged  # x ↦ f(x), the extra output of `fun`, and ∇f(x)
-    term: LibraryTerm | UserTerm
+    term: TracedTerm
     has_aux: bool = dataclasses.field(metadata={"static": True})
+
+    has_value = property(lambda self: self.term.has_value)
 
     def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
         value, _, grad = self.smooth(x)
@@ -110,7 +115,7 @@ def objective_of(problem: Problem, x: PyTree, has_aux: bool = False) -> Objectiv
     """A fresh trace of `problem`, for inputs like `x`."""
     with explaining_mistakes(x):
         smooth = _smooth_with_any_data(problem, x, has_aux)
-    return Objective(smooth, _term_of(problem.prox, x), bool(has_aux))
+    return Objective(smooth, term_of(problem.prox, x), bool(has_aux))
 
 
 def objective_and_start(
@@ -147,7 +152,7 @@ def _smooth(fun: Callable[..., Any], args: tuple[Any, ...], x: PyTree, has_aux: 
     return stage(smooth, x, data=data)
 
 
-def _term_of(term: Term, x: PyTree) -> LibraryTerm | UserTerm:
+def term_of(term: Term, x: PyTree) -> TracedTerm:
     dtype = tree.real_dtype(x)
     if is_self_contained(term):
         return LibraryTerm(narrowed(term, dtype))

@@ -28,6 +28,7 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 2
     NONFINITE = 3
     DIVERGED = 4
+    INFEASIBLE = 5
 
 
 _MESSAGES = {
@@ -49,14 +50,19 @@ _MESSAGES = {
         "The objective falls without bound, as far as this precision can tell. Check its signs, "
         "or add a penalty or a constraint."
     ),
+    Status.INFEASIBLE: (
+        "No x meets all of the constraints. The entries of duals that are far the largest mark "
+        "those that conflict: check their bounds."
+    ),
 }
 # Neither rounding nor this many evaluations leave a smooth f with this share of its first residual,
 # unless its condition number is this large.
 KINK_EVALS, KINK_SHARE, _KINK_FLATNESS = 20_000, 0.01, 1e7
 _KINK = (
     "fun seems to have a kink, as abs, max and a norm have: its gradient stays large while x has "
-    "stopped. Move that part into prox, or smooth it, as optax.huber_loss does. If fun is smooth, "
-    "scale and centre the features, or use float64."
+    "stopped. Move that part into prox, or into composite if it acts on a function of x, as in "
+    "Composite(prox.L1(), lambda x: A @ x - b). If fun is smooth, scale and centre the "
+    "features, or use float64."
 )
 
 
@@ -85,6 +91,10 @@ class Solution:
         lipschitz: the last estimate M of the Lipschitz constant of ∇f.
         history: traces of the run with `history=N`, or None.
         state: the solver's last state, from which its `step` can go on.
+        duals: for each `Composite`, the multipliers y, which are shaped like its Kx. They are a
+            subgradient of its term, and Kᵀy is part of the residual.
+        violation: the distance from Kx to the point where y is that subgradient, or 0 with no
+            `Composite`. No constraint is missed by more.
 
     >>> import jaxadareg as jar
     >>> sol = jar.minimize(lambda x: (x - 3) ** 2, 0.0, jar.prox.Box(0.0, 1.0))
@@ -104,6 +114,8 @@ class Solution:
     history: History | None
     state: Any
     _scales: Scales
+    duals: tuple[PyTree, ...] = ()
+    violation: Array = None  # type: ignore[assignment]  # Older pickles pass fewer arguments.
 
     @property
     def success(self) -> Array:
@@ -117,7 +129,7 @@ class Solution:
             return "The status is not known while tracing. Read the message outside jit and vmap."
         codes = np.asarray(self.status)
         is_kink = np.asarray(self.residual) > KINK_SHARE * np.asarray(self._scales.mapping_norm)
-        is_kink &= np.asarray(self._scales.flatness) < _KINK_FLATNESS
+        is_kink &= (np.asarray(self._scales.flatness) < _KINK_FLATNESS) & (not self.duals)
         is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= KINK_EVALS)
         messages = _MESSAGES | {
             code: _KINK
@@ -155,6 +167,8 @@ class Solution:
             f"  residual     {residual} (tolerance {tolerance})",
             f"  evaluations  {_span(self.num_evals, 'd')} in {_span(self.num_steps, 'd')} steps",
         ]
+        if self.duals:
+            lines.insert(-1, f"  violation    {_span(self.violation, '.2g')}")
         if codes.any():
             lines += [f"  {line}" for line in self.message.splitlines()]
         return "\n".join(lines)

@@ -24,6 +24,13 @@ class Request(NamedTuple):
     max_evals: Any
     warm: WarmStart | None
     scales: Scales | None
+    duals: tuple[PyTree, ...] = ()
+
+    def is_valid(self) -> Array:
+        is_valid = self.solver.is_valid()
+        for tolerance in self.tolerances:
+            is_valid &= tolerance is None or tolerance >= 0
+        return is_valid
 
 
 class Context(NamedTuple):
@@ -49,11 +56,10 @@ def cold_scales(x0: PyTree) -> Scales:
 def solve(
     objective: Objective, x0: PyTree, request: Request, *, options: loop.Options
 ) -> tuple[Solution, Context]:
-    solver, tolerances, max_evals, warm, scales = tree.astype(request, tree.real_dtype(x0))
+    request = tree.astype(request, tree.real_dtype(x0))
+    solver, tolerances, max_evals, warm, scales, _ = request
     warm = solver.warm_start(x0) if warm is None else warm
-    is_valid = objective.term.is_valid & solver.is_valid()
-    for tolerance in tolerances:
-        is_valid &= tolerance is None or tolerance >= 0
+    is_valid = objective.term.is_valid & request.is_valid()
     # The extra output of `fun` takes one more evaluation, at the answer.
     final_evals = int(objective.has_aux)
     max_evals = jnp.where(is_valid, jnp.asarray(max_evals, jnp.int32) - final_evals, 0)
@@ -84,6 +90,8 @@ def solve(
         _scales=Scales(
             first_norm, floor, jnp.where(is_default, progress.enough, 0), progress.evidence.flatness
         ),
+        duals=(),
+        violation=jnp.zeros_like(best.residual),
     )
     accuracy = jnp.fmin(progress.tolerance / first_norm, 100 * targets_for(x0).rtol) / 10
     curvature = jnp.where(state.curvature > 0, state.curvature, jnp.inf)

@@ -50,7 +50,7 @@ class Tolerances(NamedTuple):
         return self.rtol is None and self.atol is None
 
 
-def _first_that_holds(cases: list[tuple[Array, Any]], otherwise: Any) -> Array:
+def first_that_holds(cases: list[tuple[Array, Any]], otherwise: Any) -> Array:
     chosen = jnp.int32(otherwise)
     for holds, code in reversed(cases):
         chosen = jnp.where(holds, np.int32(code), chosen)
@@ -161,8 +161,8 @@ def _decided(
         (stall.is_found & (ran != phases.FAR), phases.FAR),
     ]
     return progress._replace(
-        status=_first_that_holds(statuses, RUNNING),
-        wanted=_first_that_holds(wants, phases.READY),
+        status=first_that_holds(statuses, RUNNING),
+        wanted=first_that_holds(wants, phases.READY),
         tolerance=verdict.tolerance,
         enough=verdict.enough,
         evidence=progress.evidence._replace(drift=drift),

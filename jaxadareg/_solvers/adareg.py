@@ -88,6 +88,9 @@ class AdaReg(RAdaAPG):
         kept = earlier.memory.hessian if isinstance(earlier, AdaRegState) else None
         return warm._replace(hessian=lbfgs.empty(x0) if kept is None else lbfgs.converted(kept, x0))
 
+    def forgetful(self, state: AdaRegState, lipschitz: Array) -> AdaRegState:
+        return replace(super().forgetful(state, lipschitz), memory=forgetting(state.memory))
+
     def blank_state(self, objective: Objective, x0: PyTree, warm: WarmStart) -> AdaRegState:
         fields = blank_fields(x0, warm)
         measure_at = jnp.where(warm.curvature > 0, _MEASURE_GROWTH, 1) * _FIRST_MEASURE

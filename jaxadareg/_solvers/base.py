@@ -113,6 +113,10 @@ class Solver(abc.ABC):
         """`state`, whose scales have just changed, and whose point has this `size` in them."""
         return state
 
+    def forgetful(self, state: Any, lipschitz: Array) -> Any:
+        """`state`, as a warm start for other scales, where L is about `lipschitz`."""
+        return dataclasses.replace(state, lipschitz=lipschitz, sigma=lipschitz)
+
     def warm_start(self, x0: PyTree, earlier: State | None = None, tolerance: Any = 0) -> WarmStart:
         """What this solver takes from an `earlier` state, which any solver may have left."""
         dtype = tree.real_dtype(x0)

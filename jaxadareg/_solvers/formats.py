@@ -1,6 +1,7 @@
 """Everything that users store, and how it opens in later releases.
 
-Format 1 is the leaves of a state, and a pickled `Solution`, before the metric. Format 2 is today's.
+Format 1 is the leaves of a state, and a pickled `Solution`, before the metric. Format 2 has
+today's leaves, and a `Solution` without multipliers. Format 3 is today's.
 Leaves carry no version, so their shapes and kinds tell the formats apart. A pickle carries one, and
 holds only dictionaries, NumPy arrays and the user's own pytrees.
 """
@@ -26,7 +27,7 @@ from jaxadareg._solvers.shortcuts import lbfgs
 from jaxadareg._solvers.shortcuts.shortcut import Memory, Offset, blank_memory
 from jaxadareg._solvers.state import AdaAPGState, AdaRegState, RAdaAPGState, Round, State
 
-VERSION = 2
+VERSION = 3
 
 _STATES = {kind.__name__: kind for kind in (AdaAPGState, RAdaAPGState, AdaRegState)}
 # The fields that hold records of ours. Any other may hold a user's pytree.
@@ -162,7 +163,10 @@ def unpickled(stored: dict[str, Any]) -> dict[str, Any]:
     version = stored.get("version", 1)
     if version > VERSION:
         raise ValueError(f"this Solution has format {version}: upgrade jaxadareg to open it")
-    return _rebuilt(stored["fields"]) if version == VERSION else _migrated_solution(stored)
+    fields = _rebuilt(stored["fields"]) if version > 1 else _migrated_solution(stored)
+    if version < 3:
+        fields |= {"duals": (), "violation": jnp.zeros_like(fields["residual"])}
+    return fields
 
 
 def _plain(fields: dict[str, Any]) -> dict[str, Any]:

@@ -10,7 +10,7 @@ from jaxadareg.prox._entrywise import L1, ElasticNet, SquaredL2, Zero
 from jaxadareg.prox._groups import GroupL2, SparseGroup
 from jaxadareg.prox._knapsack import BoxHyperplane
 from jaxadareg.prox._losses import Hinge, Huber, LogBarrier
-from jaxadareg.prox._matrices import Nuclear, NuclearBall, PSDCone
+from jaxadareg.prox._matrices import LogDet, Nuclear, NuclearBall, PSDCone
 from jaxadareg.prox._norms import L2Norm, LInf
 from jaxadareg.prox._ordered import TV1D, Isotonic, SortedL1
 from jaxadareg.prox._orthogonal import Orthogonal
@@ -38,6 +38,7 @@ __all__ = [
     "LInf",
     "LInfBall",
     "LogBarrier",
+    "LogDet",
     "NonNegative",
     "Nuclear",
     "NuclearBall",

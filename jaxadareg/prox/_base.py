@@ -54,6 +54,12 @@ class Term:
         """Whether the term can be called. The solvers need only its prox."""
         return type(self).__call__ is not Term.__call__
 
+    def __add__(self, other: "Term") -> "Term":
+        """The sum, where its prox is known: an entrywise term with a box or non-negativity."""
+        from jaxadareg.prox._sums import added  # It needs the subclasses.
+
+        return added(self, other) if isinstance(other, Term) else NotImplemented
+
     def __repr__(self) -> str:
         public = (item for item in _attributes(self).items() if not item[0].startswith("_"))
         arguments = ", ".join(f"{name}={_describe(value)}" for name, value in public)

@@ -22,7 +22,7 @@ from jaxadareg.prox._parameters import (
 )
 
 
-class Composite(Term):
+class Compound(Term):
     """A term made of others, which passes on to them the rounding that they should forgive."""
 
     def __call__(self, x: PyTree) -> Array:
@@ -37,7 +37,7 @@ class Composite(Term):
         return term
 
 
-class Wrapper(Composite):
+class Wrapper(Compound):
     """A term made of one other."""
 
     term: Term
@@ -47,7 +47,7 @@ class Wrapper(Composite):
         return self.term.has_value
 
 
-class Separable(Composite):
+class Separable(Compound):
     """Ψ(x) = Σ Ψₖ(xₖ), where `terms` has a term Ψₖ, or None for no penalty, at each subtree xₖ.
 
     >>> from jaxadareg import prox

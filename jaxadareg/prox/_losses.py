@@ -98,7 +98,7 @@ class LogBarrier(Weighted):
     """
 
     def prox(self, x: PyTree, step: ArrayLike) -> PyTree:
-        return entrywise(_barrier_prox, real_only(self, x), self.weight, step)
+        return entrywise(barrier_prox, real_only(self, x), self.weight, step)
 
     def __call__(self, x: PyTree) -> Array:
         return self._value_near(x, 0.0)
@@ -112,7 +112,7 @@ class LogBarrier(Weighted):
         return block_sum(entrywise(barrier, real_only(self, x), self.weight, slack))
 
 
-def _barrier_prox(x: Array, weight: Array, step: Array) -> Array:
+def barrier_prox(x: Array, weight: Array, step: Array) -> Array:
     """The positive root of u² − x·u = step·weight, without overflow or cancellation."""
     unit = unit_for(jnp.maximum(jnp.abs(x), jnp.sqrt(step) * jnp.sqrt(weight)))
     scaled, pull = x / unit, (step / unit) * weight

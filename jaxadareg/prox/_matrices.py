@@ -11,10 +11,19 @@ from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._blocks import blockwise, check_axes, real_total
 from jaxadareg.prox._entrywise import Weighted
+from jaxadareg.prox._losses import barrier_prox
 from jaxadareg.prox._numerics import rounding
-from jaxadareg.prox._parameters import not_negative, stored
+from jaxadareg.prox._parameters import everywhere, not_negative, stored
 from jaxadareg.prox._sets import ConvexSet, holds_anywhere
-from jaxadareg.prox._spectral import adjoint, eigh, hermitian_part, rebuild, semidefinite_part, svd
+from jaxadareg.prox._spectral import (
+    adjoint,
+    definite_part,
+    eigh,
+    hermitian_part,
+    rebuild,
+    semidefinite_part,
+    svd,
+)
 from jaxadareg.prox._threshold import cut_to_ball
 
 
@@ -101,18 +110,12 @@ class PSDCone(ConvexSet):
      [2. 2.]]
     """
 
-    def _each(self, function: Callable[[Array], Array], x: PyTree) -> PyTree:
-        for leaf in filter(_is_matrix, jax.tree.leaves(x)):
-            if leaf.shape[-2] != leaf.shape[-1]:
-                raise ValueError(f"PSDCone needs square matrices, not shape {leaf.shape}")
-        return _each_matrix(self, function, x)
-
     def _project(self, x: PyTree) -> PyTree:
         def project(matrix: Array) -> Array:
             hermitian = hermitian_part(matrix)
             return hermitian_part(semidefinite_part(hermitian, *eigh(hermitian)))
 
-        return self._each(project, x)
+        return _each_square(self, project, x)
 
     def _contains(self, x: PyTree, slack: Array) -> Array:
         def strays(matrix: Array) -> Array:
@@ -120,7 +123,60 @@ class PSDCone(ConvexSet):
             noise = slack * (1 + matrix.shape[-1]) + rounding(w.dtype) * jnp.abs(w[..., -1:, :])
             return ~((w >= -noise) & (jnp.abs(matrix - adjoint(matrix)) <= noise))
 
-        return ~holds_anywhere(self._each(strays, x))
+        return ~holds_anywhere(_each_square(self, strays, x))
+
+
+class LogDet(Term):
+    """Ψ(X) = −weight·log det X for a symmetric, or Hermitian, positive definite X, and else ∞.
+
+    It is summed over the matrices in x. `weight` must be positive.
+
+    >>> import jax.numpy as jnp
+    >>> from jaxadareg import prox
+    >>> print(prox.LogDet(4.0).prox(jnp.diag(jnp.array([-3.0, 3.0])), 1.0).diagonal().round(1))
+    [1. 4.]
+    """
+
+    def __init__(self, weight: PyTree = 1.0) -> None:
+        self.weight = stored(weight)
+        self._refuse_bad_parameters()
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield not_negative("weight", self.weight)
+        yield everywhere(lambda weight: weight > 0, self.weight), "weight must be positive"
+
+    def prox(self, x: PyTree, step: ArrayLike) -> PyTree:
+        def lift(matrix: Array, weight: Array, step: Array) -> Array:
+            hermitian = hermitian_part(matrix)
+            w, v = eigh(hermitian)
+            heights = barrier_prox(w, weight, step)
+            return hermitian_part(definite_part(hermitian, w, v, heights, step * weight))
+
+        return _each_square(self, lift, x, self.weight, step)
+
+    def __call__(self, x: PyTree) -> Array:
+        return self._value_near(x, 0.0)
+
+    def _value_near(self, x: PyTree, slack: ArrayLike) -> Array:
+        def barrier(matrix: Array, weight: Array, slack: Array) -> Array:
+            w = eigh(hermitian_part(matrix))[0]
+            # An eigenvalue that the prox made tiny can round to either side of 0.
+            noise = slack * (1 + w.shape[-1]) + rounding(w.dtype) * jnp.abs(w[..., -1:])
+            noise = jax.lax.stop_gradient(noise)
+            skew = jnp.max(jnp.abs(matrix - adjoint(matrix)), axis=-1)
+            logarithm = jnp.log(jnp.where(w <= 0, jnp.where(noise > 0, noise, 1), w))
+            return jnp.where((w <= -noise) | (skew > noise), jnp.inf, -weight * logarithm)[
+                ..., None
+            ]
+
+        return real_total(_each_square(self, barrier, x, self.weight, slack))
+
+
+def _each_square(term: Term, function: Callable[..., Array], x: PyTree, *values: PyTree) -> PyTree:
+    for leaf in filter(_is_matrix, jax.tree.leaves(x)):
+        if leaf.shape[-2] != leaf.shape[-1]:
+            raise ValueError(f"{type(term).__name__} needs square matrices, not shape {leaf.shape}")
+    return _each_matrix(term, function, x, *values)
 
 
 def _is_matrix(leaf: Array) -> bool:

@@ -13,21 +13,17 @@ from jax import Array
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
-from jaxadareg.prox._balls import LInfBall
 from jaxadareg.prox._base import Term
 from jaxadareg.prox._blocks import block_max
 from jaxadareg.prox._calculus import PlusLinear, PlusQuadratic, Scaled, Separable, Translated
-from jaxadareg.prox._entrywise import L1, ElasticNet, SquaredL2, Zero
 from jaxadareg.prox._groups import GroupL2, SparseGroup
 from jaxadareg.prox._knapsack import BoxHyperplane
-from jaxadareg.prox._losses import Hinge, Huber, LogBarrier
 from jaxadareg.prox._parameters import point, scalar
-from jaxadareg.prox._sets import Box, NonNegative
 from jaxadareg.prox._simplex import Simplex
+from jaxadareg.prox._sums import ENTRYWISE, WRAPPERS, Boxed
 
-_ENTRYWISE = Zero, L1, ElasticNet, SquaredL2, Huber, Hinge, LogBarrier, Box, NonNegative, LInfBall
 _GROUPS = GroupL2, SparseGroup
-_WRAPPERS = Scaled, Translated, PlusLinear, PlusQuadratic
+_WRAPPERS = *WRAPPERS, Boxed
 
 
 def takes_weights(term: Any) -> bool:
@@ -84,6 +80,10 @@ def _separable(term: Separable, x: PyTree, step: Array, weights: PyTree) -> PyTr
     )
 
 
+def _boxed(term: Boxed, x: PyTree, step: Array, weights: PyTree) -> PyTree:
+    return term._clipped(weighted_prox(term.term, x, step, weights))
+
+
 def _scaled(term: Scaled, x: PyTree, step: Array, weights: PyTree) -> PyTree:
     return weighted_prox(term.term, x, step * scalar(term.factor, x), weights)
 
@@ -107,11 +107,12 @@ def _plus_quadratic(term: PlusQuadratic, x: PyTree, step: Array, weights: PyTree
 
 
 _PROXES: dict[type, Callable[..., PyTree]] = {
-    **dict.fromkeys(_ENTRYWISE, _entrywise),
+    **dict.fromkeys(ENTRYWISE, _entrywise),
     **dict.fromkeys(_GROUPS, _homogeneous),
     Simplex: _projection,
     BoxHyperplane: _projection,
     Separable: _separable,
+    Boxed: _boxed,
     Scaled: _scaled,
     Translated: _translated,
     PlusLinear: _plus_linear,

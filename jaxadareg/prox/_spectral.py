@@ -123,6 +123,22 @@ def _rebuild_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
+def definite_part(matrix: Array, w: Array, v: Array, heights: Array, pull: Array) -> Array:
+    """V·diag(heights)·Vᴴ, where each height u is the positive root of u² − w·u = pull."""
+    return matmul(times(row(heights), v), adjoint(v))
+
+
+@definite_part.defjvp
+def _definite_part_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
+    _, _, v, heights, pull = primals
+    core = matmul(adjoint(v), matmul(tangents[0], v))
+    radicals = heights + pull / heights  # √(w² + 4·pull)
+    slopes = (column(heights) + row(heights)) / (column(radicals) + row(radicals))
+    lift = matmul(times(row(tangents[4] / radicals), v), adjoint(v))
+    return definite_part(*primals), matmul(matmul(v, times(slopes, core)), adjoint(v)) + lift
+
+
+@jax.custom_jvp
 def semidefinite_part(matrix: Array, w: Array, v: Array) -> Array:
     """The Hermitian matrix V·diag(w)·Vᴴ with its negative eigenvalues set to 0."""
     return matmul(times(row(positive_part(w)), v), adjoint(v))

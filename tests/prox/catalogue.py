@@ -169,6 +169,21 @@ PENALTIES = [
     Entry(
         "LogBarrier", prox.LogBarrier, (0.8,), lambda u, w: -w * cp.sum(cp.log(u)), "separable flat"
     ),
+    Entry(
+        "LogDet",
+        prox.LogDet,
+        (0.8,),
+        lambda u, w: (-w * cp.log_det(u), [u == u.H]),
+        "",
+        (3, 3),
+    ),
+    Entry(
+        "L1-in-a-box",
+        lambda w, lower: prox.L1(w) + prox.Box(lower, 0.9),
+        (WEIGHTS, SIGNED / 4 - 0.3),
+        lambda u, w, lower: (l1(u, w), [u >= lower, u <= 0.9]),
+        "separable polyhedral",
+    ),
 ]
 
 SETS = [

@@ -1,0 +1,62 @@
+"""The two maps of which a solution is a fixed point: w = prox(w − t·field(w)).
+
+For a plain problem w is x, and the field is ∇f. With terms on Kx, w is (x, y). The field is then
+the gradient of the Lagrangian f(x) + ⟨y, Kx⟩ with the sign of its y part turned, and the prox on y
+is that of the conjugate of h.
+"""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._core.coupling import CompositeObjective
+from jaxadareg._core.metric import divided
+from jaxadareg._core.objective import Objective
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+
+AnyObjective = Objective | CompositeObjective
+
+
+def gradient(objective: AnyObjective, w: PyTree) -> PyTree:
+    """Its derivative is symmetric."""
+    if isinstance(objective, Objective):
+        return objective.value_and_grad(w)[1]
+    (x, y), coupling = w, objective.coupling
+    return tree.add(gradient(objective.plain, x), coupling.adjoint(x, y)), coupling.forward(x)
+
+
+def turned(is_saddle: bool, w: PyTree) -> PyTree:
+    """What makes the field of the gradient."""
+    return (w[0], tree.scale(-1, w[1])) if is_saddle else w
+
+
+def prox(objective: AnyObjective, u: PyTree, step: Array, weights: PyTree | None) -> PyTree:
+    if isinstance(objective, Objective):
+        return objective.term.prox(u, step, weights if objective.term.takes_weights else None)
+    assert weights is not None
+    target = _target(objective, u[1], step, weights[1])
+    y = tree.add_scaled(u[1], -step, tree.times(weights[1], target))  # Moreau's identity
+    return prox(objective.plain, u[0], step, weights[0]), y
+
+
+def _target(objective: CompositeObjective, u: PyTree, step: Array, weights: PyTree) -> PyTree:
+    source = tree.scale(1 / step, divided(u, weights))
+    return objective.coupling.term.prox(source, 1 / step, jax.tree.map(jnp.reciprocal, weights))
+
+
+def lagrangian(
+    objective: AnyObjective, w: PyTree, grad: PyTree, u: PyTree, step: Array, weights: PyTree | None
+) -> Array:
+    """A function that, with all but `objective` fixed, changes as the optimal value does.
+
+    A set that moves has no derivative of its own, but it carries the prox's output along.
+    """
+    if isinstance(objective, Objective):
+        moved = prox(objective, u, step, weights)
+        return objective.value_and_grad(w)[0] + objective.term.value(moved) + tree.dot(grad, moved)
+    assert weights is not None
+    (x, y), target = w, _target(objective, u[1], step, weights[1])
+    plain = lagrangian(objective.plain, x, grad[0], u[0], step, weights[0])
+    miss = tree.sub(objective.coupling.forward(x), target)
+    return plain + objective.coupling.term.value(target) + tree.dot(y, miss)
