@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxadareg._api.warm_start import from_earlier, warm_duals
 from jaxadareg._core.composite import Composite, as_composites
 from jaxadareg._core.coupling import CompositeObjective, composite_objective_and_start, like_rows
 from jaxadareg._core.inputs import split_model
@@ -102,12 +103,12 @@ def minimize(
         request = Request(as_solver(solver), tolerances, max_evals, None, None)
         x0 = as_parameters(x0)
         request = narrowed(request, tree.real_dtype(x0))
-        inputs: tuple[Any, PyTree, Request]
+        inputs: Any
         if composites := as_composites(composite):
             inputs = _composite_inputs(problem, composites, x0, whole, request, warm_start, has_aux)
         else:
             inputs = _inputs(problem, x0, request, warm_start, has_aux)
-        solution = _solution(*inputs, options, derivative == "approximate")
+        solution = _solution(inputs, options, derivative == "approximate")
         if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
             warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
     return dataclasses.replace(solution, x=whole(solution.x))
@@ -117,7 +118,7 @@ def _inputs(
     problem: Problem, x0: PyTree, request: Request, earlier: Solution | None, has_aux: bool
 ) -> tuple[Objective, PyTree, Request]:
     if earlier is not None:
-        x0, request = _from_earlier(earlier, x0, request)
+        x0, request = from_earlier(earlier, x0, request)
     objective, x0 = objective_and_start(problem, x0, request, has_aux)
     is_direct = not (
         is_traced((objective, request)) or any(map(tree.is_placed, jax.tree.leaves(x0)))
@@ -126,18 +127,6 @@ def _inputs(
         # A direct call is given a blank warm start, so that a real one will find its code compiled.
         request = request._replace(warm=request.solver.warm_start(x0), scales=cold_scales(x0))
     return objective, x0, request
-
-
-def _from_earlier(earlier: Solution, x0: PyTree, request: Request) -> tuple[PyTree, Request]:
-    """A `Solution` of zeros stands for none, so that a scan needs no first step of its own."""
-    x, solver = _warm_point(earlier, x0), request.solver
-    warm = x, solver.warm_start(x0, earlier.state, earlier.tolerance), earlier._scales
-    cold = x0, solver.warm_start(x0), cold_scales(x0)
-    if is_traced(earlier.num_evals):
-        chosen = tree.where(earlier.num_evals == 0, cold, tree.astype(warm, tree.real_dtype(x0)))
-    else:
-        chosen = warm if np.any(np.asarray(earlier.num_evals)) else cold
-    return chosen[0], request._replace(warm=chosen[1], scales=chosen[2])
 
 
 def _composite_inputs(
@@ -151,29 +140,18 @@ def _composite_inputs(
 ) -> tuple[CompositeObjective, PyTree, Request]:
     scales = cold_scales(x0)
     if earlier is not None:
-        x0, warm = _from_earlier(earlier, x0, request)
+        x0, warm = from_earlier(earlier, x0, request)
         scales = warm.scales  # type: ignore[assignment]
     settings = request, earlier and earlier.duals
     objective, x0 = composite_objective_and_start(problem, composites, x0, whole, settings, has_aux)
     duals = like_rows(objective.coupling.forward, x0)
     if earlier is not None and earlier.duals:
-        duals = _warm_duals(earlier, duals)
+        duals = warm_duals(earlier, duals)
     return objective, x0, request._replace(scales=scales, duals=duals)
 
 
-def _warm_duals(earlier: Solution, zeros: PyTree) -> PyTree:
-    """Those of a problem with no solution have grown without bound, and are of no use."""
-    duals = _conformed("duals", earlier.duals, "Kx", zeros)
-    is_sound = earlier.status <= int(Status.PRECISION_LIMIT)
-    if is_traced(is_sound):
-        return tree.where(is_sound, duals, zeros)
-    return duals if np.all(is_sound) else zeros
-
-
-def _solution(
-    objective: Any, x0: PyTree, request: Request, options: Options, is_approximate: bool
-) -> Solution:
-    inputs = objective, x0, request
+def _solution(inputs: Any, options: Options, is_approximate: bool) -> Solution:
+    objective, _, request = inputs
     method: Any = solve_composite if isinstance(objective, CompositeObjective) else solve
     if not is_traced(inputs):
         solution, _ = run_members(method, *inputs, options=options)
@@ -213,16 +191,3 @@ def _tolerance(name: str, value: Any) -> Any:
     if not float(value) >= 0:
         raise ValueError(f"{name} must not be negative or NaN, but is {value}")
     return float(value)
-
-
-def _warm_point(warm_start: Solution, x0: PyTree) -> PyTree:
-    if not isinstance(warm_start, Solution):
-        raise TypeError(f"warm_start must be a Solution, not {type(warm_start).__name__}")
-    return _conformed("x", split_model(warm_start.x)[0], "x0", x0)
-
-
-def _conformed(name: str, earlier: PyTree, like_name: str, like: PyTree) -> PyTree:
-    given, wanted = (jax.tree.map(jnp.shape, values) for values in (earlier, like))
-    if wanted != given:
-        raise ValueError(f"warm_start has {name} of shape {given}, where {like_name} has {wanted}")
-    return jax.tree.map(lambda old, leaf: jnp.asarray(old, leaf.dtype), earlier, like)

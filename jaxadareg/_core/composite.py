@@ -73,7 +73,7 @@ def _as_matrix(operator: Any) -> Any:
         raise TypeError(
             f"Composite: the operator must be a matrix or a function, not {type(matrix).__name__}"
         )
-    return matrix
+    return matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
 
 
 def as_composites(composite: Any) -> tuple[Composite, ...]:

@@ -4,18 +4,20 @@ Leaves are never joined, so a sharded x stays sharded.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._jax.tree import PyTree, real_dtype, total
+from jaxadareg._jax.tree import PyTree, has_explicit_sharding, real_dtype, total
 from jaxadareg.prox._numerics import root, squared_modulus, unit_for
 from jaxadareg.prox._parameters import fitted, inexact, scalar, spread
 
 Axis = int | tuple[int, ...] | None
+
+_SHORT_AXIS = 3
 
 
 def static_axis(axis: int | Sequence[int] | None) -> Axis:
@@ -32,13 +34,21 @@ def check_axes(leaf: Array, axis: int | tuple[int, ...]) -> tuple[int, ...]:
     return axes
 
 
+def _pieces(x: PyTree, axis: Axis) -> Iterator[Array]:
+    """The leaves, cut along an axis so short that entrywise arithmetic beats a reduction."""
+    for leaf in jax.tree.leaves(x):
+        is_short = isinstance(axis, int) and 1 < jnp.shape(leaf)[axis] <= _SHORT_AXIS
+        is_short = is_short and not has_explicit_sharding(leaf)
+        yield from jnp.split(leaf, leaf.shape[axis], axis) if is_short else [leaf]  # type: ignore[arg-type]
+
+
 def block_sum(x: PyTree, axis: Axis = None) -> Array:
-    return total(jnp.sum(leaf, axis, keepdims=axis is not None) for leaf in jax.tree.leaves(x))
+    return total(jnp.sum(leaf, axis, keepdims=axis is not None) for leaf in _pieces(x, axis))
 
 
 def block_max(x: PyTree, axis: Axis = None) -> Array:
     keepdims = axis is not None
-    largest = (jnp.max(v, axis, keepdims=keepdims, initial=-jnp.inf) for v in jax.tree.leaves(x))
+    largest = (jnp.max(v, axis, keepdims=keepdims, initial=-jnp.inf) for v in _pieces(x, axis))
     return functools.reduce(jnp.maximum, largest)
 
 

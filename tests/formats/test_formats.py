@@ -75,6 +75,12 @@ def test_a_pickled_solution_serves_as_a_warm_start(version, name):
     assert error(sol.x) < 1e-6
 
 
+@each_version
+def test_a_pickle_without_a_composite_has_no_multipliers(version):
+    sol = loaded(version, "AdaReg")
+    assert sol.duals == () and sol.violation == 0
+
+
 def test_the_pairs_of_format_1_keep_their_meaning():
     """L-BFGS maps its newest change of gradient to its newest move."""
     state = jar.AdaReg().restore(PROBLEM, X0, saved(1, "AdaReg"))

@@ -128,6 +128,33 @@ def test_shard_map_checks_which_values_vary():
     check_answer(*jax.jit(spread)(X0, A, B, 5.0), 5.0)
 
 
+@pytest.mark.slow
+def test_terms_on_kx_under_shard_map():
+    def slope(bound):
+        def first(bound):
+            rows = jar.Composite(prox.Box(1.0, np.inf), lambda x: jnp.sum(x) / bound)
+            return jar.minimize(lambda x: x @ x, np.zeros(2), composite=rows).x[0] ** 2
+
+        return jax.grad(first)(bound[0])[None]
+
+    spread = jax.shard_map(slope, mesh=mesh_of(AxisType.Auto), in_specs=P("d"), out_specs=P("d"))
+    bounds = np.arange(1.0, 5.0)
+    assert relative_error(jax.jit(spread)(bounds), bounds / 2) < 1e-6
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_total_variation_of_a_sharded_image(axis_type):
+    def solve(image):
+        penalty = jar.total_variation(0.5, axes=1)
+        return jar.minimize(lambda x: jnp.sum((x - image) ** 2) / 2, image, composite=penalty).x
+
+    with jax.set_mesh(mesh := mesh_of(axis_type)):
+        x = jax.jit(solve)(*placed(mesh, (P("d"),), (A[:32],)))
+    assert x.sharding.spec[0] == "d"
+    assert relative_error(x, jax.vmap(prox.TV1D(0.5).prox, (0, None))(A[:32], 1.0)) < 1e-5
+
+
 def test_every_term_traces_under_shard_map():
     def solve(b):
         x0 = np.zeros(sum(SIZES), np.float32)

@@ -12,6 +12,8 @@ from jaxadareg._outer.lagrangian.subproblem import Subproblem
 
 # A sum counts as 0 within this many roundings of its terms.
 _ROUNDINGS = 30
+# A direction is flat if its curvature is this share of the typical one.
+_FLAT = 1e-12
 
 
 def _projections(problem: CompositeObjective, subproblem: Subproblem) -> tuple[PyTree, Rows]:
@@ -37,9 +39,8 @@ def is_infeasible(
     coupling, (columns, rows, _), eps = problem.coupling, subproblem.scaling, tree.epsilon(x)
     own_weights, weights = _projections(problem, subproblem)
     image = coupling.forward(x)
-    source = tree.add_scaled(image, 1 / subproblem.penalty, tree.times(weights, subproblem.duals))
-    nearest = onto_domain(coupling.term, source, weights)
-    normal = divided(tree.sub(source, nearest), weights)
+    nearest = onto_domain(coupling.term, image, weights)
+    normal = divided(tree.sub(image, nearest), weights)
     reach = tree.as_unit(tree.norm(divided(normal, rows)))
     normal = tree.scale(1 / reach, normal)
 
@@ -50,13 +51,20 @@ def is_infeasible(
     gap = tree.dot(normal, tree.sub(image, nearest)) + tree.dot(push, move)
     is_balanced = imbalance <= _ROUNDINGS * eps * (1 + seen.length / reach)
     # No feasible point lies within gap/imbalance, which must dwarf x.
-    return is_balanced & (eps**0.4 * gap > size * (imbalance + eps))
+    return is_balanced & (eps ** (1 / 3) * gap > size * (imbalance + eps))
 
 
 def is_unbounded(
-    problem: CompositeObjective, subproblem: Subproblem, estimate: Estimate, seen: Measures
+    problem: CompositeObjective,
+    subproblem: Subproblem,
+    estimate: Estimate,
+    seen: Measures,
+    slope: Array,
 ) -> Array:
-    """Whether the last move can go on for ever, and φ falls along it. It costs one evaluation."""
+    """Whether the last move can go on for ever, and φ falls along it. It costs one evaluation.
+
+    `slope` is the scaled residual from before that move.
+    """
     coupling, scaling, eps = problem.coupling, subproblem.scaling, tree.epsilon(estimate.x)
     own_weights, weights = _projections(problem, subproblem)
     stretch = 0.1 / eps
@@ -66,12 +74,13 @@ def is_unbounded(
     nearest = onto_domain(coupling.term, image, weights)
     strayed = tree.norm(divided(tree.sub(far, ahead), scaling.columns))
     strayed += tree.norm(tree.times(scaling.rows, tree.sub(image, nearest)))
-    is_ray = strayed <= eps**0.6 * stretch * seen.travel
+    angle = strayed / (stretch * seen.travel)
 
     far_value = problem.plain.value_and_grad(far)[0] + problem.own_value(far)
     value = estimate.smooth_value + problem.own_value(estimate.x)
     fall = value - far_value - coupling.value(nearest)
     falls = problem.has_value & (fall >= 0.01 * stretch * seen.travel * seen.residual)
     # Rounding hides the fall of a singular quadratic. But x went as far as the damping let it.
-    is_flat = (subproblem.damping <= eps * scaling.curvature) & (value < 0)
-    return is_ray & (falls | is_flat)
+    is_flat = subproblem.damping <= max(eps, _FLAT) * scaling.curvature
+    is_flat &= (10 * subproblem.damping * seen.travel >= slope) & (value < 0)
+    return (falls & (angle <= eps**0.6)) | (is_flat & (angle <= eps ** (1 / 3)))

@@ -23,6 +23,8 @@ from jaxadareg._outer.lagrangian.descent import Orders
 from jaxadareg._outer.lagrangian.subproblem import Outcome, Split, Subproblem
 
 MOST_UNKNOWNS = 1024
+# A round has done what it can within this factor of its least goal.
+ON_FLOOR = 30
 _FALL, _MOST_STEPS = 0.01, 100
 # A line search ends when the slope has fallen by this much.
 _LEVEL, _MOST_TRIALS = 1e-3, 40
@@ -126,6 +128,9 @@ def descend(
         v, grad, trials = _line_search(smoothed, hessian, now)
         goal = jnp.where(now.steps < 0, orders.goal(_FALL * tree.norm(grad)), now.goal)
         is_stuck = tree.norm(v - now.v) <= 2 * tree.epsilon(v) * tree.norm(v)
+        is_stuck |= tree.norm(now.grad) <= jnp.minimum(
+            2 * tree.norm(grad), ON_FLOOR * orders.least_goal
+        )
         direction = _direction(smoothed, hessian, v, grad)
         is_stuck = (is_stuck & (now.steps >= 0)) | ~jnp.all(jnp.isfinite(direction))
         return _Iterate(v, grad, direction, goal, now.steps + 1, now.evals + trials, is_stuck)

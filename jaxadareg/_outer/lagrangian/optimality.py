@@ -29,6 +29,10 @@ class Estimate(NamedTuple):
     residual: Array
     violation: Array
 
+    @property
+    def is_finite(self) -> Array:
+        return jnp.isfinite(self.residual + self.violation)
+
 
 class Measures(NamedTuple):
     """An estimate's figures in the scaled units."""
@@ -37,6 +41,7 @@ class Measures(NamedTuple):
     violation: Array
     length: Array  # of x
     force: Array  # the largest of the terms that stationarity balances
+    give: Array  # how far that force can push against the penalty
     gap: Array  # what the violation is worth in φ
     energy: Array  # the size of the terms of φ
     misfit: Array  # the length over which f would double, or ∞
@@ -85,6 +90,7 @@ def assess(
         violation=scaled_violation,
         length=length,
         force=jnp.maximum(gradient, multiplier),
+        give=multiplier / subproblem.penalty,
         gap=tree.dot(*tree.moduli((duals, miss))) + jnp.abs(at_image - at_target),
         energy=energy,
         misfit=jnp.where(

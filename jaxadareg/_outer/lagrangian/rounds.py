@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._core.coupling import CompositeObjective, onto_domain
+from jaxadareg._core.coupling import CompositeObjective, Rows, onto_domain
 from jaxadareg._core.point import in_range
 from jaxadareg._driver.history import History
 from jaxadareg._driver.progress import RUNNING
@@ -18,6 +18,7 @@ from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.lagrangian import certificates, descent, newton, penalties, scaling, verdict
+from jaxadareg._outer.lagrangian.agenda import Agenda
 from jaxadareg._outer.lagrangian.descent import Orders
 from jaxadareg._outer.lagrangian.log import Log
 from jaxadareg._outer.lagrangian.optimality import Estimate, Measures, assess
@@ -27,10 +28,6 @@ from jaxadareg._solvers.base import Solver
 
 # A round needs this many evaluations, and may take this many, plus half of all before it.
 _LEAST_EVALS, _ROUND_EVALS = 5, 300
-# The scales are measured again when x has moved by its length, unless it is still this infeasible.
-_MOST_MEASURES, _FAR_FROM_FEASIBLE = 5, 0.3
-# After so many rounds in a row that fail, Newton's method rests until the work has grown as much.
-_NEWTON_FAILURES = 3
 # A stall is put down to rounding within this factor of the noise.
 _NEAR_FLOOR = 300
 
@@ -47,18 +44,6 @@ class Task(NamedTuple):
     unroll: int | None
 
 
-class Agenda(NamedTuple):
-    """What the next round is to do."""
-
-    measures_left: Array
-    leeway: Array  # how far x may still move before the scales are stale; negative if they are
-    newton_from: Array  # a count of evaluations
-    newton_failures: Array
-    goals: tuple[Array, Array]  # the least and the most, as in `Orders`
-    violation: Array  # of the last round, scaled
-    length: Array
-
-
 class Run(NamedTuple):
     subproblem: Subproblem
     subgrad: PyTree  # near ∂Ψ at the centre
@@ -69,44 +54,33 @@ class Run(NamedTuple):
     status: Array
 
 
-def run(task: Task, x0: PyTree, duals: PyTree, sensitivity: Array, log: Log) -> Run:
-    problem, zero = task.problem, jnp.zeros_like(sensitivity)
-    x0, unknown = onto_domain(problem.plain.term, x0, None), zero + jnp.inf
-    state = task.solver.blank_state(problem.plain, x0, task.solver.warm_start(x0))
-    newton_from = jnp.int32(newton.evals_before(x0) if task.uses_newton else NEVER)
+def run(task: Task, x0: PyTree, duals: Rows, sensitivity: Array, log: Log) -> Run:
+    zero = jnp.zeros_like(sensitivity)
+    x0, unknown = onto_domain(task.problem.plain.term, x0, None), zero + jnp.inf
+    units = scaling.uniform(x0, duals)
     first = Run(
-        subproblem=Subproblem(x0, duals, scaling.uniform(x0, duals), zero + 1, zero + 1),
+        subproblem=Subproblem(x0, duals, units, zero + 1, zero + penalties.DAMPING),
         subgrad=tree.zeros_like(x0),
-        state=state,
+        state=task.solver.blank_state(task.problem.plain, x0, task.solver.warm_start(x0)),
         evidence=verdict.no_evidence(Estimate(x0, duals, zero, unknown, unknown), sensitivity),
-        agenda=Agenda(
-            jnp.int32(_MOST_MEASURES),
-            zero - 1,
-            newton_from,
-            jnp.int32(0),
-            (zero, unknown),
-            unknown,
-            zero,
-        ),
+        agenda=Agenda.first(zero, newton.evals_before(x0) if task.uses_newton else NEVER),
         log=log,
         status=jnp.asarray(RUNNING),
     )
-    last = varying.while_loop(
-        lambda now: now.status == RUNNING, functools.partial(_turn, task), first
-    )
+    turn = functools.partial(_turn, task)
+    last = varying.while_loop(lambda now: now.status == RUNNING, turn, first)
     return last._replace(log=last.log.reported(_reading(last)))
 
 
 def _turn(task: Task, now: Run) -> Run:
-    evals_left = task.max_evals - now.log.num_evals
-    is_stale = (now.agenda.leeway < 0) & (evals_left >= scaling.MOST_EVALS + _LEAST_EVALS)
-    now = once_if(is_stale, functools.partial(_rescaled, task), now)
+    has_budget = now.log.num_evals + scaling.MOST_EVALS + _LEAST_EVALS <= task.max_evals
+    now = once_if((now.agenda.leeway < 0) & has_budget, functools.partial(_rescaled, task), now)
 
-    spent, polish_end = now.log.num_evals, now.evidence.polish_end
+    agenda, spent, polish_end = now.agenda, now.log.num_evals, now.evidence.polish_end
+    end = jnp.minimum(jnp.where(polish_end > 0, polish_end, NEVER), task.max_evals)
     # One evaluation judges the round, and one may look far ahead.
-    evals_left = jnp.where(polish_end > 0, jnp.minimum(polish_end, task.max_evals), task.max_evals)
-    orders = Orders(*now.agenda.goals, evals_left - spent - 2, _reading(now))
-    by_newton = (spent >= now.agenda.newton_from) & (now.agenda.violation < jnp.inf)
+    orders = Orders(agenda.least_goal, agenda.most_goal, end - spent - 2, _reading(now))
+    by_newton = (spent >= agenda.newton_from) & (now.evidence.excess < jnp.inf)
     by_newton &= orders.max_evals >= newton.least_evals(now.subgrad)
     if task.uses_newton:
         carry = once_if(by_newton, functools.partial(_by_newton, task, orders), (now, _blank(now)))
@@ -120,39 +94,30 @@ def _turn(task: Task, now: Run) -> Run:
 def _reading(now: Run) -> Reading:
     """The bar shows the relative error."""
     error, excess, none = now.evidence.error, now.evidence.excess, jnp.int32(0)
-    error, tolerance = jnp.fmin(error, 1), jnp.nan_to_num(error / excess)
+    error = jnp.fmin(error, 1)
+    tolerance = jnp.where(excess < jnp.inf, error / tree.as_unit(excess), 0)
     return Reading(now.status == RUNNING, jnp.ones_like(error), error, tolerance, none, none)
 
 
 def _rescaled(task: Task, now: Run) -> Run:
-    old, evidence = now.subproblem, now.evidence
-    new, penalty, length, force, evals = scaling.measured(
-        task.problem, old.centre, old.duals, old.scaling
-    )
-    is_first = now.agenda.measures_left == _MOST_MEASURES
-    damping = jnp.minimum(penalties.DAMPING * penalty, jnp.where(is_first, jnp.inf, old.damping))
+    old = now.subproblem
+    survey = scaling.measured(task.problem, old.centre, old.duals, old.scaling)
+    damping = penalties.DAMPING * survey.penalty
+    damping = jnp.where(now.agenda.surveys > 0, jnp.minimum(damping, old.damping), damping)
     # A start that is good enough needs no step.
-    least_goal = verdict.targets_for(old.centre).error * force / 10
+    share = verdict.targets_for(old.centre).error / 10 if task.tolerances.is_default else 0
     return now._replace(
-        subproblem=old._replace(scaling=new, penalty=penalty, damping=damping),
-        state=task.solver.forgetful(now.state, in_range(8 * penalty)),
-        evidence=evidence._replace(longest=length, strongest=force),
-        agenda=now.agenda._replace(
-            measures_left=now.agenda.measures_left - 1,
-            leeway=length,
-            goals=(jnp.where(task.tolerances.is_default, least_goal, 0), least_goal + jnp.inf),
-            violation=jnp.where(is_first, jnp.inf, jnp.finfo(length.dtype).max).astype(
-                length.dtype
-            ),
-            length=length,
-        ),
-        log=now.log.spent(evals),
+        subproblem=old._replace(scaling=survey.scaling, penalty=survey.penalty, damping=damping),
+        state=task.solver.forgetful(now.state, in_range(8 * survey.penalty)),
+        evidence=now.evidence._replace(longest=survey.length, strongest=survey.force),
+        agenda=now.agenda.surveyed(survey.length, share * survey.force),
+        log=now.log.spent(survey.num_evals),
     )
 
 
 def _blank(now: Run) -> Outcome:
-    (x, duals, _, zero, _), none = now.subproblem, jnp.int32(0)
-    return Outcome(x, duals, duals, x, (zero, zero), none > 0, none, none)
+    (x, duals, _, real, _), none = now.subproblem, jnp.int32(0)
+    return Outcome(x, duals, duals, x, (real, real), none > 0, none, none)
 
 
 def _by_solver(task: Task, orders: Orders, carry: tuple[Run, Any]) -> tuple[Run, Outcome]:
@@ -175,26 +140,21 @@ def _by_newton(task: Task, orders: Orders, carry: tuple[Run, Any]) -> tuple[Run,
 
 def _reviewed(task: Task, now: Run, outcome: Outcome, by_newton: Array) -> Run:
     estimate, seen = assess(task.problem, now.subproblem, outcome, now.evidence.landmark)
-    is_finite = jnp.isfinite(estimate.residual + estimate.violation)
+    is_on_floor = seen.residual <= newton.ON_FLOOR * now.agenda.least_goal
+    outcome = outcome._replace(has_arrived=outcome.has_arrived | is_on_floor)
     evidence, errors = verdict.judge(task.tolerances, now.evidence, estimate, seen)
     evidence = verdict.with_polish(task.tolerances, evidence, now.log.num_evals, by_newton)
     # Newton's steps leave the domain of Ψ, where f need not be defined. Then the solver goes on.
-    is_kept = is_finite | ~by_newton
-    now = now._replace(evidence=tree.where(is_kept, evidence, now.evidence))
-    now = _with_status(task, now, estimate, seen, errors, is_kept)
-    if task.uses_newton and now.log.history is not None:
-        row = history_row(task.problem, now, estimate)
-        now = now._replace(log=now.log.with_row(row, by_newton & is_kept))
-
-    agenda = now.agenda
-    failures = jnp.where(outcome.has_arrived | ~by_newton, 0, agenda.newton_failures + 1)
-    rests = (failures >= _NEWTON_FAILURES) | ~is_kept
-    later = _NEWTON_FAILURES * jnp.minimum(now.log.num_evals, NEVER // _NEWTON_FAILURES)
-    agenda = agenda._replace(
-        newton_from=jnp.where(rests, later, agenda.newton_from), newton_failures=failures
+    is_void = by_newton & ~estimate.is_finite
+    now = now._replace(
+        evidence=tree.where(is_void, now.evidence, evidence),
+        agenda=now.agenda.with_newton(by_newton & ~outcome.has_arrived, is_void, now.log.num_evals),
     )
-    now = now._replace(agenda=agenda)
-    return tree.where(is_kept, _prepared(task, now, outcome, seen, errors, by_newton), now)
+    now = _with_status(task, now, estimate, seen, errors, ~estimate.is_finite & ~is_void)
+    if task.uses_newton and now.log.history is not None:
+        row = history_row(task.problem, now, tree.where(is_void, now.evidence.best, estimate))
+        now = now._replace(log=now.log.with_row(row, by_newton))
+    return tree.where(is_void, now, _prepared(now, outcome, seen, errors, by_newton))
 
 
 def history_row(problem: CompositeObjective, now: Run, estimate: Estimate) -> History:
@@ -203,31 +163,27 @@ def history_row(problem: CompositeObjective, now: Run, estimate: Estimate) -> Hi
 
 
 def _with_status(
-    task: Task, now: Run, estimate: Estimate, seen: Measures, errors: Errors, is_kept: Array
+    task: Task, now: Run, estimate: Estimate, seen: Measures, errors: Errors, is_broken: Array
 ) -> Run:
-    problem, subproblem, evidence = task.problem, now.subproblem, now.evidence
+    problem, subproblem, evidence, last = task.problem, now.subproblem, now.evidence, now.agenda
     is_solved, eps = evidence.excess <= 1, tree.epsilon(estimate.x)
     is_infeasible = ~is_solved & certificates.is_infeasible(problem, subproblem, estimate.x, seen)
-    has_leapt = ~is_solved & (seen.length > 3 * now.agenda.length) & (now.agenda.length > 0)
+    has_leapt = ~is_solved & (seen.length > 3 * last.length) & (last.length > 0)
     has_leapt &= errors.primal <= verdict.targets_for(estimate.x).error
-    is_unbounded = once_if(
-        has_leapt,
-        lambda _: certificates.is_unbounded(problem, subproblem, estimate, seen),
-        has_leapt,
-    )
+    probe = functools.partial(certificates.is_unbounded, problem, subproblem, estimate, seen)
+    is_unbounded = once_if(has_leapt, lambda _: probe(last.residual), has_leapt)
     log = now.log.spent(has_leapt.astype(jnp.int32))
 
     noise = eps * (1 + subproblem.penalty * errors.length / tree.as_unit(errors.force))
     is_on_floor = jnp.maximum(errors.primal, errors.dual) <= _NEAR_FLOOR * noise
     is_spent = log.num_evals + _LEAST_EVALS > task.max_evals
     is_polished = log.num_evals + _LEAST_EVALS > evidence.polish_end
-    is_finite = jnp.isfinite(estimate.residual + estimate.violation) | ~is_kept
     statuses = [
-        (~task.is_valid | (evidence.excess == jnp.inf) & ~is_finite, Status.NONFINITE),
-        (is_solved & (is_polished | is_spent | ~is_finite), Status.CONVERGED),
+        (~task.is_valid | (is_broken & (evidence.excess == jnp.inf)), Status.NONFINITE),
+        (is_solved & (is_polished | is_spent | is_broken), Status.CONVERGED),
         (is_infeasible, Status.INFEASIBLE),
         (is_unbounded, Status.DIVERGED),
-        (~is_finite | (verdict.has_stalled(evidence) & is_on_floor), Status.PRECISION_LIMIT),
+        (is_broken | (verdict.has_stalled(evidence) & is_on_floor), Status.PRECISION_LIMIT),
         (is_spent, Status.MAX_EVALS),
     ]
     # The last estimate is the proof that there is no solution.
@@ -236,28 +192,15 @@ def _with_status(
     return now._replace(status=status, log=log, evidence=evidence._replace(best=best))
 
 
-def _prepared(
-    task: Task, now: Run, outcome: Outcome, seen: Measures, errors: Errors, by_newton: Array
-) -> Run:
+def _prepared(now: Run, outcome: Outcome, seen: Measures, errors: Errors, by_newton: Array) -> Run:
     """`now`, with the next subproblem."""
-    old, agenda, eps = now.subproblem, now.agenda, tree.epsilon(outcome.x)
-    fall = agenda.violation / tree.as_unit(seen.violation)
+    old, fall = now.subproblem, now.agenda.violation / tree.as_unit(seen.violation)
     penalty = penalties.next_penalty(old, outcome, errors, fall, by_newton)
-    new = Subproblem(
-        outcome.x, outcome.duals, old.scaling, penalty, penalties.next_damping(old, seen)
-    )
-    leeway = jnp.minimum(agenda.leeway - seen.travel, agenda.leeway + seen.length - agenda.length)
-    may_measure = (agenda.measures_left > 0) & (errors.primal < _FAR_FROM_FEASIBLE)
-    # Once the violation is small enough, one long round ends the solve.
-    allowed = jnp.maximum(errors.gap, errors.dual) / tree.as_unit(errors.excess)
-    is_last = (errors.gap <= allowed) & (errors.excess > 1)
-    last_goal = jnp.where(is_last, 0.7 * allowed * errors.force, jnp.inf)
-    agenda = agenda._replace(
-        leeway=jnp.where(may_measure, leeway, jnp.maximum(leeway, 0)),
-        goals=(eps * (penalty * seen.length + seen.force) / 4, last_goal),
-        violation=seen.violation,
-        length=seen.length,
-    )
+    damping = penalties.next_damping(old, seen)
     lipschitz = in_range(now.state.lipschitz * (penalty / old.penalty))
-    state = dataclasses.replace(now.state, lipschitz=lipschitz)
-    return now._replace(subproblem=new, subgrad=outcome.subgrad, state=state, agenda=agenda)
+    return now._replace(
+        subproblem=Subproblem(outcome.x, outcome.duals, old.scaling, penalty, damping),
+        subgrad=outcome.subgrad,
+        state=dataclasses.replace(now.state, lipschitz=lipschitz),
+        agenda=now.agenda.after(seen, errors, penalty),
+    )

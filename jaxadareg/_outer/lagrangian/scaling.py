@@ -106,7 +106,7 @@ def _force(scaling: Scaling, grad: PyTree, duals: Rows) -> Array:
 def _swept(
     coupling: Coupling, x: PyTree, draft: Scaling, bends: PyTree, index: Array
 ) -> tuple[Scaling, Array]:
-    """A sweep over the rows and the columns, to which f adds `bends`, and whether it is the last."""
+    """A sweep over rows and columns, to which f adds `bends`, and whether it is the last."""
     columns, rows, curvature = draft
     belief = jnp.asarray(_BELIEF, curvature.dtype).at[index - 1].get(mode="clip")
     squares = _row_squares(coupling, x, columns, rows, index)

@@ -31,7 +31,7 @@ class Targets(NamedTuple):
 def targets_for(x: PyTree) -> Targets:
     if tree.real_dtype(x) == jnp.float64:
         return Targets(1e-7, 1e-5, 1e-12, 1e-4)
-    return Targets(1e-4, 2e-3, 2e-6, 1e-2)
+    return Targets(1e-4, 1e-3, 2e-6, 1e-2)
 
 
 class Errors(NamedTuple):
@@ -53,7 +53,7 @@ class Evidence(NamedTuple):
     error: Array
     landmark: PyTree  # x at the start of this stage
     landmark_error: Array
-    sensitivity: Array  # the relative way of x in the last stage, over the error at its start
+    sensitivity: Array  # the relative way of x in a stage, over the error at its start
     longest: Array  # of x, in these scales
     strongest: Array
     idle_rounds: Array
@@ -76,7 +76,7 @@ def judge(
     targets = targets_for(estimate.x)
     longest = jnp.fmax(evidence.longest, seen.length)
     strongest = jnp.fmax(evidence.strongest, seen.force)
-    length = jnp.maximum(seen.length, targets.least_share * longest)
+    length = jnp.maximum(seen.length, targets.least_share * jnp.maximum(longest, seen.give))
     force = jnp.maximum(seen.force, targets.least_share * strongest)
     primal, dual = _ratio(seen.violation, length), _ratio(seen.residual, force)
     # Large multipliers that cancel make small errors in the conditions a large one in φ.
@@ -86,15 +86,15 @@ def judge(
 
     # An offset in the target inflates every entry of x, but not the misfit.
     way = _ratio(seen.way, jnp.clip(3 * seen.misfit, 0.01 * length, length))
-    current = _ratio(way, evidence.landmark_error)
+    current = _ratio(jnp.minimum(way, 1), evidence.landmark_error)
     is_stage = _STAGE * error <= evidence.landmark_error
     is_known = is_stage & (evidence.landmark_error < jnp.inf)
-    sensitivity = jnp.where(is_known, current, jnp.fmax(evidence.sensitivity, current))
+    sensitivity = jnp.fmax(jnp.where(is_known, 0.5, 1) * evidence.sensitivity, current)
     if tolerances.is_default:
         excess = jnp.maximum(error / targets.error, sensitivity * error / targets.x_error)
     else:
         excess = _excess(tolerances, estimate, gap, dual)
-    excess = jnp.where(jnp.isfinite(estimate.residual + estimate.violation), excess, jnp.inf)
+    excess = jnp.where(estimate.is_finite, excess, jnp.inf)
 
     # A success that x has since left was none.
     is_void = tolerances.is_default & (seen.travel > targets.x_error * length)
@@ -107,7 +107,7 @@ def judge(
         error=jnp.where(has_progressed, error, evidence.error),
         landmark=tree.where(is_stage, estimate.x, evidence.landmark),
         landmark_error=jnp.where(is_stage, error, evidence.landmark_error),
-        sensitivity=jnp.where(is_known, current, evidence.sensitivity),
+        sensitivity=jnp.where(is_known, sensitivity, evidence.sensitivity),
         longest=longest,
         strongest=strongest,
         idle_rounds=jnp.where(has_progressed, 0, evidence.idle_rounds + 1),

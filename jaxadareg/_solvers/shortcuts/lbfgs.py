@@ -94,6 +94,10 @@ def update(
 
     s, y = tree.scale(1 / root_L, s), tree.scale(root_L, y)
     oldest = hessian.count % len(hessian.inverse)
+    with full_precision():
+        overlaps = _project(hessian.moves, y)
+    # Unless the ring is known to have been read, XLA copies it before it writes a row.
+    s = tree.where(jnp.isnan(overlaps[0]), tree.zeros_like(s), s)
     moves, changes = jax.tree.map(
         lambda ring, new: lax.dynamic_update_index_in_dim(ring, new, oldest, 0),
         (hessian.moves, hessian.changes),
@@ -102,7 +106,7 @@ def update(
     is_new = jnp.arange(len(hessian.inverse), dtype=jnp.int32) == oldest
     inverse = jnp.where(is_new[None] | is_new[:, None], 0, hessian.inverse)
     with full_precision():
-        column = jnp.where(is_new, 1, -inverse @ _project(moves, y))
+        column = jnp.where(is_new, 1, -inverse @ overlaps)
     inverse = jnp.where(is_new[None], column[:, None], inverse)
     return InverseHessian(
         moves, changes, inverse, diagonal, hessian.count + is_usable.astype(jnp.int32)
