@@ -1,7 +1,7 @@
 """The base class of prox terms, and what the solvers ask about a term."""
 
 import dataclasses
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -16,6 +16,8 @@ from jaxadareg._jax.tree import PyTree
 Requirement = tuple[Any, str]
 
 _DYNAMIC_NAMES = "_dynamic_names"
+# Each gives the sum of two terms, or None. They are added where the subclasses are known.
+SUM_RULES: list[Callable[["Term", "Term"], "Term | None"]] = []
 
 
 class Term:
@@ -56,9 +58,15 @@ class Term:
 
     def __add__(self, other: "Term") -> "Term":
         """The sum, where its prox is known: an entrywise term with a box or non-negativity."""
-        from jaxadareg.prox._sums import added  # It needs the subclasses.
-
-        return added(self, other) if isinstance(other, Term) else NotImplemented
+        if not isinstance(other, Term):
+            return NotImplemented
+        for rule in SUM_RULES:
+            if (total := rule(self, other) or rule(other, self)) is not None:
+                return total
+        raise TypeError(
+            f"the prox of {self!r} + {other!r} is not known in closed form. Pass one of them as a "
+            f"composite: minimize(fun, x0, {self!r}, composite=Composite({other!r}))"
+        )
 
     def __repr__(self) -> str:
         public = (item for item in _attributes(self).items() if not item[0].startswith("_"))

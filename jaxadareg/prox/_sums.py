@@ -7,7 +7,7 @@ from jax.typing import ArrayLike
 
 from jaxadareg._jax.tree import PyTree
 from jaxadareg.prox._balls import LInfBall
-from jaxadareg.prox._base import Term, is_term
+from jaxadareg.prox._base import SUM_RULES, Term, is_term
 from jaxadareg.prox._calculus import (
     PlusLinear,
     PlusQuadratic,
@@ -56,13 +56,10 @@ def _is_entrywise(term: Term) -> bool:
     return type(term) in ENTRYWISE
 
 
-def added(first: Term, second: Term) -> Term:
-    for term, other in ((first, second), (second, first)):
-        if type(other) is Zero:
-            return term
-        if type(other) in _BOXES and _is_entrywise(term):
-            return Boxed(term, other)
-    raise TypeError(
-        f"the prox of {first!r} + {second!r} is not known in closed form. Pass one of them as a "
-        f"composite: minimize(fun, x0, {first!r}, composite=Composite({second!r}))"
-    )
+def _added(term: Term, other: Term) -> Term | None:
+    if type(other) is Zero:
+        return term
+    return Boxed(term, other) if type(other) in _BOXES and _is_entrywise(term) else None
+
+
+SUM_RULES.append(_added)
