@@ -16,6 +16,7 @@ from jaxadareg._api.warm_start import from_earlier, warm_duals
 from jaxadareg._core.composite import Composite, as_composites
 from jaxadareg._core.coupling import CompositeObjective, composite_objective_and_start, like_rows
 from jaxadareg._core.inputs import split_model
+from jaxadareg._core.linear_model import LinearModel
 from jaxadareg._core.objective import Objective, objective_and_start
 from jaxadareg._core.problem import Problem, as_parameters, narrowed
 from jaxadareg._diff.implicit import with_derivatives
@@ -28,6 +29,13 @@ from jaxadareg._jax.control import NEVER, is_traced
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.batches import run_members
 from jaxadareg._outer.lagrangian.solve import solve_composite
+from jaxadareg._outer.linear.design import (
+    Design,
+    LinearObjective,
+    design_for,
+    with_matrix_on_device,
+)
+from jaxadareg._outer.linear.solve import solve_linear
 from jaxadareg._solvers.adareg import AdaReg
 from jaxadareg._solvers.base import Solver, as_solver
 from jaxadareg.prox import Term
@@ -57,7 +65,7 @@ def minimize(
     nothing does, so read `Solution.success`.
 
     Args:
-        fun: f, as `fun(x, *args)`, which returns a real scalar.
+        fun: f, as `fun(x, *args)`, which returns a real scalar. A `LinearModel` is solved sooner.
         x0: the start, any pytree. Its numbers are the unknowns, and set the precision of the
             solve. Other leaves, such as a model's activation functions, are carried along.
         prox: Ψ, a term of `jaxadareg.prox`. By default Ψ = 0.
@@ -96,9 +104,11 @@ def minimize(
     if not isinstance(max_evals, jax.core.Tracer):
         max_evals = np.int32(min(_count("max_evals", max_evals, 1), NEVER - 1))  # type: ignore[assignment]
     problem, (x0, whole) = Problem(fun, prox, args), split_model(x0)
-    problem.fun = lambda x, *args: fun(whole(x), *args)
 
     with jax.transfer_guard("allow"):  # The settings go to the device, and the status comes back.
+        if isinstance(fun, LinearModel):
+            problem = Problem(fun, prox, with_matrix_on_device(args))
+        problem.fun = lambda x, *args: fun(whole(x), *args)
         tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
         request = Request(as_solver(solver), tolerances, max_evals, None, None)
         x0 = as_parameters(x0)
@@ -108,7 +118,14 @@ def minimize(
             inputs = _composite_inputs(problem, composites, x0, whole, request, warm_start, has_aux)
         else:
             inputs = _inputs(problem, x0, request, warm_start, has_aux)
-        solution = _solution(inputs, options, derivative == "approximate")
+        method = solve_composite if composites else solve
+        solution = _solution(
+            inputs,
+            options,
+            derivative == "approximate",
+            method,
+            design_for(fun, problem.args, *inputs),
+        )
         if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
             warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
     return dataclasses.replace(solution, x=whole(solution.x))
@@ -150,9 +167,12 @@ def _composite_inputs(
     return objective, x0, request._replace(scales=scales, duals=duals)
 
 
-def _solution(inputs: Any, options: Options, is_approximate: bool) -> Solution:
+def _solution(
+    inputs: Any, options: Options, is_approximate: bool, method: Any, design: Design | None
+) -> Solution:
     objective, _, request = inputs
-    method: Any = solve_composite if isinstance(objective, CompositeObjective) else solve
+    if design is not None:
+        method, inputs = solve_linear, (LinearObjective(objective, design), *inputs[1:])
     if not is_traced(inputs):
         solution, _ = run_members(method, *inputs, options=options)
     else:

@@ -25,7 +25,7 @@ _PROGRESS = 0.8
 # them has shown.
 _SETTLED, _EARLY = 16, 64
 # Features in their own units are seldom centred, so they are taken to be this badly conditioned.
-_RAW_FLATNESS = 1e5
+RAW_FLATNESS = 1e5
 # What was seen where f curved this much more, as far up an exponential, no longer holds.
 _ELSEWHERE = 100
 # Below this share of 1/ε, rounding leaves a flat direction's curvature a digit or two.
@@ -165,7 +165,7 @@ def with_travel(progress: Progress, state: Any, seen: Survey, ran: Array) -> Pro
     flatness = jnp.where(is_elsewhere, 0, jnp.fmax(evidence.flatness, flatness))
     is_raw = _is_rescaled(state, ran)
     evidence = evidence._replace(
-        flatness=jnp.where(is_raw, jnp.maximum(flatness, _RAW_FLATNESS), flatness),
+        flatness=jnp.where(is_raw, jnp.maximum(flatness, RAW_FLATNESS), flatness),
         curvature=jnp.maximum(jnp.where(is_measured, 0, evidence.curvature), seen.curvature),
         has_gap=evidence.has_gap | shows_gap | is_raw,
         drift=jnp.where(is_measured, -seen.travel, evidence.drift),

@@ -17,6 +17,7 @@ from jaxadareg._core.staging import run_sealed
 from jaxadareg._jax import tree
 from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._outer.linear.design import LinearObjective
 
 T = TypeVar("T")
 
@@ -39,6 +40,7 @@ def run_members(
 def _with_rule(*inputs: PyTree, member: Callable[..., T], **static: Hashable) -> T:
     leaves, structure = jax.tree.flatten(inputs)
     unknowns = tree.size(inputs[1])
+    may_share = not isinstance(inputs[0], LinearObjective)  # Each member has columns of its own.
 
     @jax.jit
     def one(*leaves: Array) -> T:
@@ -54,7 +56,7 @@ def _with_rule(*inputs: PyTree, member: Callable[..., T], **static: Hashable) ->
     def rule(size: int, is_batched: list[bool], *leaves: Array) -> tuple[T, PyTree]:
         own = [leaf if flag else None for leaf, flag in zip(leaves, is_batched, strict=True)]
         shared = [None if flag else leaf for leaf, flag in zip(leaves, is_batched, strict=True)]
-        if _lockstep_pays(size, unknowns, own, shared):
+        if may_share and _lockstep_pays(size, unknowns, own, shared):
             outputs = jax.vmap(functools.partial(_joined, one, shared))(own)
         else:
             outputs = lax.map(functools.partial(_joined, each, shared), own)

@@ -1,0 +1,1 @@
+"""A head start for a `LinearModel`, from small problems on a working set of columns."""
