@@ -185,7 +185,7 @@ def _round(task: Task, whole: Array | None, now: Run) -> Run:
     working, bending = working_set.updated(
         design, now.working, indices, task.frame.means, fit.z, is_first
     )
-    columns: Any = whole if design.is_whole else working.block.T  # type: ignore[union-attr]
+    columns: Any = whole if design.is_whole else working.block
 
     is_same = jnp.all(indices == now.working.indices)
     share = jnp.where(is_same, jnp.minimum(bending, _FALL), _FALL)

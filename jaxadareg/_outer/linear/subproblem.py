@@ -26,14 +26,17 @@ _MOST_SETBACKS = 25
 
 
 def predictions(design: Design, columns: Array, x: PyTree) -> Array:
+    """`columns` is the whole centred matrix, or the block of the working set."""
     w, b = design.split(x)
-    return matmul(columns, w) if b is None else matmul(columns, w) + b
+    z = matmul(columns, w) if design.is_whole else matmul(w.T, columns).T
+    return z if b is None else z + b
 
 
 def gradient(design: Design, columns: Array, slopes: Array, like: PyTree) -> PyTree:
     """The transpose of `predictions`."""
     total = jnp.sum(slopes, axis=0) if design.has_intercept else None
-    return design.joined(like, matmul(slopes.T, columns).T, total)
+    pulls = matmul(slopes.T, columns).T if design.is_whole else matmul(columns, slopes)
+    return design.joined(like, pulls, total)
 
 
 def as_objective(
@@ -47,6 +50,8 @@ def as_objective(
 
     if design.bend is None:
         return Objective(stage(exact, start.x), term, False)
+    # Rounding must not give the model a direction that curves down.
+    ridge = 4 * float(jnp.finfo(jnp.float32).eps) * jnp.diagonal(working.gram)  # type: ignore[arg-type]
     ones = jnp.ones_like(working.anchor)
     cross, corner = design.split(
         gradient(design, columns, design.bend(working.anchor, ones), start.x)
@@ -54,7 +59,7 @@ def as_objective(
 
     def model(x: PyTree) -> tuple[Array, None, PyTree]:
         w, b = design.split(move := tree.sub(x, start.x))
-        change = matmul(working.gram, w), None  # type: ignore[arg-type]
+        change = matmul(working.gram, w) + ridge * w, None  # type: ignore[arg-type]
         if b is not None:
             change = change[0] + b * cross, tree.dot(cross, w) + b * corner  # type: ignore[assignment]
         grad = tree.add(start.grad, design.joined(x, *change))

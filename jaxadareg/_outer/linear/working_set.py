@@ -1,6 +1,7 @@
 """The columns that a round works on, in a fixed number of slots, and their Gram matrix."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,11 +9,13 @@ from jax import Array, lax
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import once_if
-from jaxadareg._jax.precision import full_precision, matmul
+from jaxadareg._jax.precision import matmul
 from jaxadareg._outer.linear.design import CHUNK, Design
 
 # The Gram matrix is built again when the curvature of the loss has changed by this share.
 _STALE = 0.2
+# It is only a model, which each round corrects, and in this precision it takes half the time.
+_GRAM_DTYPE = jnp.float32
 
 
 class WorkingSet(NamedTuple):
@@ -66,25 +69,44 @@ def updated(
             gram=once_if(is_stale, lambda _: _whole_gram(design, means, z), old.gram)
         ), bending
 
-    is_due = (indices != old.indices) | (is_stale & (indices < len(means)))
-    order = jnp.argsort(~is_due).astype(jnp.int32)
+    is_new = indices != old.indices
 
-    def fill(chunk: Array, now: WorkingSet) -> WorkingSet:
-        assert now.block is not None
-        slots = lax.dynamic_slice_in_dim(order, chunk * CHUNK, CHUNK)
+    def gathered(slots: Array, block: Array) -> Array:
         shifts = means.at[indices[slots]].get(mode="fill", fill_value=0)
         rows = design.columns(indices[slots]) - shifts[:, None]
-        block = now.block.at[slots].set(rows, unique_indices=True)
-        if now.gram is None:
-            return now._replace(block=block)
-        products = matmul(jax.vmap(design.bend, (None, 0))(now.anchor, rows), block.T)
-        gram = now.gram.at[slots].set(products, unique_indices=True)
-        return now._replace(
-            block=block, gram=gram.at[:, slots].set(products.T, unique_indices=True)
-        )
+        return block.at[slots].set(rows, unique_indices=True)
 
-    chunks = -(-jnp.sum(is_due, dtype=jnp.int32) // CHUNK)
-    return lax.fori_loop(jnp.int32(0), chunks, fill, new), bending
+    new = new._replace(block=_by_chunks(is_new, gathered, old.block))
+    if design.bend is None:
+        return new, bending
+    return new._replace(
+        gram=_partial_gram(design, new, is_new | (is_stale & (indices < len(means))))
+    ), bending
+
+
+def _by_chunks(is_due: Array, change: Callable[[Array, Array], Array], value: Any) -> Array:
+    """`value` after `change` has seen every slot that is due, and perhaps a few more."""
+    order = jnp.argsort(~is_due).astype(jnp.int32)
+
+    def step(chunk: Array, value: Array) -> Array:
+        return change(lax.dynamic_slice_in_dim(order, chunk * CHUNK, CHUNK), value)
+
+    return lax.fori_loop(jnp.int32(0), -(-jnp.sum(is_due, dtype=jnp.int32) // CHUNK), step, value)
+
+
+def _partial_gram(design: Design, working: Any, is_due: Array) -> Array:
+    assert design.bend is not None
+    bend, narrow = jax.vmap(design.bend, (None, 0)), working.block.astype(_GRAM_DTYPE)
+
+    def with_rows(slots: Array, gram: Array) -> Array:
+        bent = bend(working.anchor, working.block[slots]).astype(_GRAM_DTYPE)
+        return gram.at[slots].set(matmul(bent, narrow.T).astype(gram.dtype), unique_indices=True)
+
+    def refreshed(gram: Array) -> Array:
+        gram = _by_chunks(is_due, with_rows, gram)
+        return jnp.where(is_due[:, None], gram, gram.T)
+
+    return once_if(jnp.any(is_due), refreshed, working.gram)
 
 
 def _bending(design: Design, anchor: Array, z: Array) -> Array:
@@ -102,6 +124,7 @@ def dense_matrix(design: Design, means: Array) -> Array:
 def _whole_gram(design: Design, means: Array, z: Array) -> Array:
     assert design.bend is not None
     matrix = dense_matrix(design, means)
-    with full_precision():
-        bent = jax.vmap(design.bend, (None, 1), 1)(z, matrix)
-        return lax.dot_general(bent, matrix, (((0,), (0,)), ((), ())))
+    bent = jax.vmap(design.bend, (None, 1))(z, matrix).astype(_GRAM_DTYPE)
+    # XLA would fold this transpose into the product, which then takes half as long again.
+    gram = matmul(lax.optimization_barrier(bent), matrix.astype(_GRAM_DTYPE)).astype(z.dtype)
+    return (gram + gram.T) / 2
