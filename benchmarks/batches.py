@@ -14,11 +14,12 @@ import jaxadareg as jar
 from benchmarks import problems, race, timing
 from benchmarks.accuracy import REDUCTION, Judge, build_judge
 from benchmarks.peers import in_jax
-from benchmarks.peers.iterations import JAXOPT
+from benchmarks.peers.iterations import JAXOPT, Smooth
 from benchmarks.problems import Case
 from benchmarks.result import Result, time_in_turns
 
 PENALTIES, SMALL_PROBLEMS = 256, 4096
+_MAX_SEARCH_SECONDS = 20
 
 
 def penalty_path() -> tuple[Case, Any]:
@@ -85,14 +86,14 @@ def _jaxopt(case: Case, term: Any, axis: int | None, accepted: Callable[[Array],
     """JAXopt under `vmap`, until each member has had a good iterate."""
 
     def init(term: Any, args: Any) -> Any:
-        return JAXOPT.init(lambda x: case.fun(x, *args), term, case.x0)
+        return JAXOPT.init(Smooth(case.fun, args), term, case.x0)
 
     def step(term: Any, args: Any, state: Any) -> Any:
-        return JAXOPT.step(lambda x: case.fun(x, *args), term, state)
+        return JAXOPT.step(Smooth(case.fun, args), term, state)
 
     state = jax.vmap(init, (0, axis))(term, case.args)
     advance = jax.jit(jax.vmap(step, (0, axis, 0)))
-    steps, is_done, deadline = 0, np.False_, time.monotonic() + in_jax.MAX_SEARCH_SECONDS
+    steps, is_done, deadline = 0, np.False_, time.monotonic() + _MAX_SEARCH_SECONDS
     while not is_done.all() and time.monotonic() < deadline:
         state, steps = advance(term, case.args, state), steps + 1
         is_done = is_done | np.asarray(accepted(state[0]))

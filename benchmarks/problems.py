@@ -1,4 +1,4 @@
-"""The benchmark's problems: twelve small ones, and four larger."""
+"""The benchmark's problems: twelve small ones, and larger ones of real size."""
 
 import dataclasses
 import functools
@@ -8,13 +8,16 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.ndimage
+import scipy.signal
+import scipy.sparse
 from jax import Array
 from jax.experimental import sparse
 from sklearn import datasets, linear_model, preprocessing
 from sklearn.metrics.pairwise import rbf_kernel
 
 from benchmarks.data import DATA_FOLDER
-from jaxadareg import prox
+from jaxadareg import LinearModel, prox
 
 
 @dataclasses.dataclass(frozen=True)
@@ -25,6 +28,10 @@ class Case:
     x0: Any
     term: prox.Term
     args: tuple[Any, ...] = ()
+
+    @property
+    def is_sparse_model(self) -> bool:
+        return self.fun in LINEAR_MODELS and isinstance(self.term, prox.L1)
 
     def astype(self, dtype: Any) -> "Case":
         """The same problem with its start and its data on the device, in `dtype`."""
@@ -48,6 +55,13 @@ def logistic(x: Array, A: Array, signs: Array) -> Array:
     return jnp.mean(jax.nn.softplus(-signs * (A @ x)))
 
 
+# The same two functions, in the form that shows the solver their matrix.
+LINEAR_MODELS = {
+    least_squares: LinearModel(lambda z, b: jnp.mean((z - b) ** 2) / 2),
+    logistic: LinearModel(lambda z, signs: jnp.mean(jax.nn.softplus(-signs * z))),
+}
+
+
 def softmax(W: Array, A: Array, one_hot: Array) -> Array:
     return -jnp.sum(one_hot * jax.nn.log_softmax(A @ W)) / len(A)
 
@@ -64,6 +78,13 @@ def masked_misfit(image: Array, mask: Array, seen: Array) -> Array:
     return jnp.sum((mask * (image - seen)) ** 2) / 2
 
 
+def smoothed_misfit(image: Array, mask: Array, seen: Array) -> Array:
+    """With a total variation whose kink is rounded off."""
+    jumps = (jnp.diff(image, axis=axis) for axis in (0, 1))
+    variation = sum(jnp.sum(jnp.sqrt(jump**2 + 0.02**2)) for jump in jumps)
+    return masked_misfit(image, mask, seen) + 0.02 * variation
+
+
 def worst_function(x: Array) -> Array:
     """Nesterov's hardest quadratic, with L = 1."""
     return (x[0] ** 2 + jnp.sum(jnp.diff(x) ** 2) + x[-1] ** 2) / 8 - x[0] / 4
@@ -77,7 +98,7 @@ def logistic_model(weight: float, rows: int, **options: Any) -> Any:
     return model.set_params(C=1 / (weight * rows), solver="liblinear")
 
 
-def _lasso(A: np.ndarray, b: np.ndarray, divisor: float) -> Case:
+def _lasso(A: Any, b: np.ndarray, divisor: float) -> Case:
     largest_weight = np.abs(A.T @ b).max() / len(b)
     return Case(least_squares, np.zeros(A.shape[1]), prox.L1(largest_weight / divisor), (A, b))
 
@@ -99,6 +120,42 @@ def gaussian_lasso(rows: int, columns: int, divisor: float) -> Case:
     return _lasso(A, A @ truth + 0.01 * rng.normal(size=rows), divisor)
 
 
+def _correlated(rows: int, columns: int) -> tuple[np.ndarray, np.ndarray]:
+    """Neighbouring columns have a correlation of 0.6, and the signal is three times the noise."""
+    rng = np.random.default_rng(0)
+    A = scipy.signal.lfilter([0.8], [1, -0.6], rng.normal(size=(rows, columns)))
+    on = rng.choice(columns, min(rows, columns) // 10, replace=False)
+    signal = A[:, on] @ rng.normal(size=len(on))
+    return A, signal + signal.std() / 3 * rng.normal(size=rows)
+
+
+def correlated_lasso(rows: int, columns: int, divisor: float) -> Case:
+    return _lasso(*_correlated(rows, columns), divisor)
+
+
+def _classifier(A: Any, scores: np.ndarray, divisor: float) -> Case:
+    signs = np.sign(scores)
+    largest_weight = np.abs(A.T @ signs).max() / (2 * len(signs))
+    design = sparse.BCOO.from_scipy_sparse(A) if scipy.sparse.issparse(A) else A
+    return Case(logistic, np.zeros(A.shape[1]), prox.L1(largest_weight / divisor), (design, signs))
+
+
+def correlated_logistic() -> Case:
+    return _classifier(*_correlated(1000, 5000), 10)
+
+
+def word_counts() -> Case:
+    """5,000 rows of unit length with about 80 of 10⁵ columns each, drawn by Zipf's law."""
+    rng, (rows, columns) = np.random.default_rng(0), (5000, 100_000)
+    odds = 1 / (np.arange(columns) + 10)
+    places = np.repeat(np.arange(rows), 80), rng.choice(columns, 80 * rows, p=odds / odds.sum())
+    A = preprocessing.normalize(
+        scipy.sparse.csr_matrix((np.ones(80 * rows), places), (rows, columns))
+    )
+    signal = A[:, :2000] @ rng.normal(size=2000)
+    return _classifier(A, signal + signal.std() / 3 * rng.normal(size=rows), 30)
+
+
 def l4_regression() -> Case:
     A, b = _cubic_diabetes()
     return Case(fourth_powers, np.zeros(A.shape[1]), prox.Zero(), (A[:100], b[:100]))
@@ -110,9 +167,9 @@ def cancer_logistic(standardise: bool, weight: float) -> Case:
     return Case(logistic, np.zeros(A.shape[1]), prox.L1(weight), (A, 2.0 * labels - 1))
 
 
-def adult_logistic(dense: bool) -> Case:
+def adult_logistic() -> Case:
     A, signs = datasets.load_svmlight_file(DATA_FOLDER / "libsvm" / "a9a")
-    design = A.toarray() if dense else sparse.BCOO.from_scipy_sparse(A)
+    design = sparse.BCOO.from_scipy_sparse(A)
     return Case(logistic, np.zeros(A.shape[1]), prox.L1(1e-3), (design, signs))
 
 
@@ -158,6 +215,14 @@ def completion() -> Case:
     return Case(masked_misfit, np.zeros((64, 64)), prox.Nuclear(0.1), (mask, photograph(64)))
 
 
+def inpainting() -> Case:
+    image = np.clip(scipy.ndimage.zoom(photograph(256), 2), 0, 1)
+    rng = np.random.default_rng(0)
+    mask, noise = rng.random(image.shape) < 0.3, 0.05 * rng.normal(size=image.shape)
+    seen = mask * (image + noise)
+    return Case(smoothed_misfit, np.zeros_like(image), prox.Box(0.0, 1.0), (1.0 * mask, seen))
+
+
 def nesterov() -> Case:
     return Case(worst_function, np.zeros(500), prox.Zero())
 
@@ -178,7 +243,12 @@ SMALL: dict[str, Callable[[], Case]] = {
 }
 LARGE: dict[str, Callable[[], Case]] = {
     "lasso-large": functools.partial(gaussian_lasso, 1000, 4000, 200),
-    "a9a-dense": functools.partial(adult_logistic, True),
-    "a9a-sparse": functools.partial(adult_logistic, False),
+    "lasso-wide": functools.partial(correlated_lasso, 200, 20_000, 20),
+    "lasso-square": functools.partial(correlated_lasso, 1000, 2000, 20),
+    "lasso-tall": functools.partial(correlated_lasso, 10_000, 200, 100),
+    "logistic-wide": correlated_logistic,
+    "a9a": adult_logistic,
+    "words": word_counts,
     "deblur-large": functools.partial(deblurring, 256),
+    "inpaint": inpainting,
 }

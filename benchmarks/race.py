@@ -1,7 +1,8 @@
 """Every solver on one problem, to the same accuracy."""
 
+import dataclasses
 import functools
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,11 +13,14 @@ import jaxadareg as jar
 from benchmarks import timing
 from benchmarks.accuracy import Judge, judge_of
 from benchmarks.peers import in_jax, iterations, on_host
-from benchmarks.problems import Case
+from benchmarks.problems import LINEAR_MODELS, Case
 from benchmarks.result import Result, time_in_turns
 
 PRINTED_MAX_EVALS = 20_000
 _TARGET_SHARES = 1.0, 0.9, 0.5
+_WITH_FLOORS = "AdaReg", "momentum"
+# A peer is given up on after so many seconds, or so many times our run if that is longer.
+_LEAST_PATIENCE, _JAXOPT_PATIENCE, _PATIENCE_RATIO = 3, 15, 2.5
 
 
 def solve(
@@ -65,32 +69,42 @@ def floor(case: Case, count: int) -> Result:
     return Result(lambda: run(*inputs), True, count)
 
 
-def _optax_lbfgs(case: Case, judge: Judge) -> Result | None:
-    is_smooth = isinstance(case.term, jar.prox.Zero)
-    return in_jax.measure(iterations.OPTAX_LBFGS, case, judge) if is_smooth else None
+def _as_linear_model(case: Case, judge: Judge) -> Result | None:
+    if case.fun not in LINEAR_MODELS:
+        return None
+    return ours(jar.AdaReg(), dataclasses.replace(case, fun=LINEAR_MODELS[case.fun]), judge)
 
 
-ENTRANTS: dict[str, Callable[[Case, Judge], Result | None]] = {
+OURS: dict[str, Callable[[Case, Judge], Result | None]] = {
     "AdaReg": functools.partial(ours, jar.AdaReg()),
+    "LinearModel": _as_linear_model,
     "momentum": functools.partial(ours, jar.AdaReg(shortcut="momentum")),
+    "quasi-newton": functools.partial(ours, jar.AdaReg(shortcut="quasi-newton")),
+}
+PRINTED = {
+    "AdaReg": OURS["AdaReg"],
     "RAdaAPG": functools.partial(ours, jar.RAdaAPG()),
     "AdaAPG": functools.partial(ours, jar.AdaAPG()),
-    "JAXopt": functools.partial(in_jax.measure, iterations.JAXOPT),
-    "FISTA": functools.partial(in_jax.measure, iterations.FISTA),
-    "optax.lbfgs": _optax_lbfgs,
-    "L-BFGS-B": on_host.lbfgsb,
-    "skglm": on_host.skglm,
-    "scikit-learn": on_host.scikit_learn,
 }
 
 
-def race(case: Case, names: Collection[str]) -> dict[str, Result]:
+def _peers(case: Case, judge: Judge, patience: float) -> Iterator[tuple[str, Result | None]]:
+    for name, iteration in iterations.for_case(case, float(judge.lipschitz)).items():
+        seconds = max(patience, _JAXOPT_PATIENCE) if name == "JAXopt" else patience
+        yield name, in_jax.measure(iteration, case, judge, seconds)
+    yield "L-BFGS-B", on_host.lbfgsb(case, judge, patience)
+    for name, model in on_host.coordinate_descents(case).items():
+        yield name, on_host.at_loosest_tolerance(model, case, judge, patience)
+
+
+def race(case: Case, entrants: dict[str, Any], with_peers: bool) -> dict[str, Result]:
     """The result of each entrant that applies, and the floors of the default and of momentum."""
-    judge, results = judge_of(case), {}
-    for name in names:
-        if (result := ENTRANTS[name](case, judge)) is not None:
-            results[name] = result
-        if name in ("AdaReg", "momentum"):
-            results[f"{name} floor"] = floor(case, results[name].evals)
+    judge = judge_of(case)
+    results = {name: enter(case, judge) for name, enter in entrants.items()}
+    if with_peers:
+        results |= {f"{key} floor": floor(case, results[key].evals) for key in _WITH_FLOORS}
+        patience = max(_LEAST_PATIENCE, _PATIENCE_RATIO * timing.seconds(results["AdaReg"].run))
+        results |= dict(_peers(case, judge, patience))
+    results = {name: result for name, result in results.items() if result is not None}
     time_in_turns(results.values())
     return results

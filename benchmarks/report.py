@@ -1,7 +1,8 @@
 """The tables of docs/benchmarks.md."""
 
+import itertools
 import statistics
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 from benchmarks.page import table
@@ -9,19 +10,21 @@ from benchmarks.result import Result
 
 Races = dict[str, dict[str, Result]]  # by problem, then by entrant
 
-PRINTED = "RAdaAPG", "AdaAPG"
-PEERS = "JAXopt", "FISTA", "optax.lbfgs", "L-BFGS-B", "skglm", "scikit-learn"
-_BEST = "the best on each problem"
+# A library or a method is shown by the best of its entrants.
+FAMILIES = {
+    "JAXopt": ("JAXopt", "JAXopt LBFGS", "JAXopt LBFGSB", "JAXopt BCD"),
+    "FISTA": ("FISTA", "FISTA told L"),
+    **{name: (name,) for name in ("optax.lbfgs", "L-BFGS-B", "skglm", "celer", "scikit-learn")},
+}
+_IN_JAX = *FAMILIES["JAXopt"], *FAMILIES["FISTA"], "optax.lbfgs"
+_ALL = tuple(name for family in FAMILIES.values() for name in family)
+OURS = "LinearModel", "AdaReg"
 _DEAR_GRADIENT_SECONDS = 50e-6
 
 
 def problem_blocks(races: dict[str, Races]) -> dict[str, str]:
-    blocks = {"summary": _summary(races)}
-    for dtype, by_problem in races.items():
-        blocks[dtype] = _times(by_problem)
-    if "float64" in races:
-        blocks["counts"] = _counts(races["float64"])
-    return blocks | {"steps": _steps(races)}
+    blocks = {dtype: _times(by_problem) for dtype, by_problem in races.items()}
+    return blocks | {"summary": _summary(races), "steps": _steps(races), "choice": _choice(races)}
 
 
 def _figure(number: float) -> str:
@@ -36,69 +39,78 @@ def _milliseconds(result: Result) -> str:
     return _marked(result, _figure(1e3 * result.seconds))
 
 
-def speed_ups(races: Races, peer: str) -> dict[str, float]:
-    """The peer's time over the default's, on each problem that the peer takes."""
-    return {
-        name: results[peer].seconds / results["AdaReg"].seconds
-        for name, results in races.items()
-        if peer in results and results["AdaReg"].is_reached
-    }
+def best_of(results: dict[str, Result], names: Sequence[str]) -> str | None:
+    """The fastest of those that finished, if any did."""
+    present = (name for name in names if name in results)
+    return min(present, key=lambda n: (not results[n].is_reached, results[n].seconds), default=None)
 
 
-def _with_best_peer(results: dict[str, Result]) -> dict[str, Result]:
-    peers = (results[peer] for peer in PEERS if peer in results)
-    return results | {_BEST: min(peers, key=lambda peer: (not peer.is_reached, peer.seconds))}
+def speed_ups(
+    races: Races, peers: Sequence[str], ours: Sequence[str] = OURS
+) -> dict[str, tuple[float, bool]]:
+    """The best peer's time over that of the first of `ours` that applies, and if it finished."""
+    found = {}
+    for name, results in races.items():
+        own = next(results[key] for key in ours if key in results)
+        if (peer := best_of(results, peers)) and own.is_reached:
+            found[name] = results[peer].seconds / own.seconds, results[peer].is_reached
+    return found
 
 
 def _summary(races: dict[str, Races]) -> str:
+    contests = {
+        "the best peer": (_ALL, OURS),
+        "the best peer, with f as a plain function": (_ALL, OURS[1:]),
+        "the best peer in JAX": (_IN_JAX, OURS),
+        "JAXopt's `ProximalGradient`": (("JAXopt",), OURS),
+        "the same, with f as a plain function": (("JAXopt",), OURS[1:]),
+    } | {name: (family, OURS) for name, family in FAMILIES.items()}
     rows = []
-    for peer in (_BEST, *PEERS):
-        for dtype, raced in races.items():
-            by_problem = {name: _with_best_peer(results) for name, results in raced.items()}
-            ratios = speed_ups(by_problem, peer)
-            solved = {name: r for name, r in ratios.items() if by_problem[name][peer].is_reached}
-            if not solved:
-                continue
-            least = min(ratios, key=ratios.__getitem__)
-            bound = "" if len(solved) == len(ratios) else "> "
-            mean, overall = (statistics.geometric_mean(r.values()) for r in (solved, ratios))
-            counts = f"{len(solved)} of {len(ratios)}"
-            worst = _marked(by_problem[least][peer], f"{ratios[least]:.2f} ({least})")
-            typical = f"{mean:.1f}", f"{statistics.median(solved.values()):.1f}"
-            rows.append([peer, dtype, counts, *typical, f"{bound}{overall:.1f}", worst])
-    header = "peer", "dtype", "it solved", "speed-up on those", "median"
-    return table([*header, "with its unfinished runs", "least"], rows, 2)
-
-
-def _cells(
-    results: dict[str, Result], names: Sequence[str], show: Callable[[Result], str]
-) -> list[str]:
-    return [show(results[name]) if name in results else "" for name in names]
+    for (label, contest), (dtype, by_problem) in itertools.product(contests.items(), races.items()):
+        ratios = speed_ups(by_problem, *contest)
+        solved = {name: ratio for name, (ratio, is_reached) in ratios.items() if is_reached}
+        if solved:
+            least = min(solved, key=solved.__getitem__)
+            mean, median = (
+                f(solved.values()) for f in (statistics.geometric_mean, statistics.median)
+            )
+            figures = f"{mean:.1f}", f"{median:.1f}", f"{solved[least]:.2f} ({least})"
+            rows.append([label, dtype, f"{len(solved)} of {len(ratios)}", *figures])
+    return table(["against", "dtype", "it solved", "speed-up on those", "median", "least"], rows, 2)
 
 
 def _times(races: Races) -> str:
+    columns = {"plain function": ("AdaReg",), "`LinearModel`": ("LinearModel",)} | FAMILIES
     rows = []
     for name, results in races.items():
-        entrants = [results[key] for key in ("AdaReg", *PEERS) if key in results]
-        finished = [result for result in entrants if result.is_reached]
-        best = min(finished, key=lambda result: result.seconds, default=None)
-        cells = _cells(
-            results,
-            ["AdaReg", "AdaReg floor", *PEERS],
-            lambda r, best=best: f"**{_milliseconds(r)}**" if r is best else _milliseconds(r),
-        )
-        rows.append([name, *cells])
-    return table(["problem", "`AdaReg`", "bare gradients", *PEERS], rows)
+        row, fastest = [name, _milliseconds(results["AdaReg floor"])], best_of(results, OURS + _ALL)
+        for family in columns.values():
+            best = best_of(results, family)
+            cell = _milliseconds(results[best]) if best else ""
+            method = best.removeprefix(family[0]) if best else ""
+            row.append((f"**{cell}**" if best == fastest else cell) + method)
+        rows.append(row)
+    return table(["problem", "bare gradients", *columns], rows)
 
 
-def _counts(races: Races) -> str:
+def counts(races: Races) -> str:
     def show(result: Result) -> str:
-        evals = "cap" if result.evals is None else _marked(result, f"{result.evals:,}")
+        evals = _marked(result, f"{result.evals:,}")
         return f"{evals} / {_milliseconds(result)} / {result.compile_seconds:.1f}"
 
-    names = "AdaReg", *PRINTED, "JAXopt", "FISTA"
-    rows = [[name, *_cells(results, names, show)] for name, results in races.items()]
-    return table(["problem", *names], rows)
+    rows = [[name, *map(show, results.values())] for name, results in races.items()]
+    return table(["problem", *next(iter(races.values()))], rows)
+
+
+def _choice(races: dict[str, Races]) -> str:
+    rows = []
+    for dtype, by_problem in races.items():
+        shares = speed_ups(by_problem, ("momentum", "quasi-newton"), OURS[1:])
+        ratios = {name: 1 / share for name, (share, _) in shares.items()}
+        beyond = [f"{name} {ratio:.2f}" for name, ratio in ratios.items() if ratio > 1.25]
+        mean = statistics.geometric_mean(ratios.values())
+        rows.append([dtype, ", ".join(beyond) or "none", f"{mean:.2f}"])
+    return table(["dtype", "above 1.25", "geometric mean"], rows, 2)
 
 
 def _steps(races: dict[str, Races]) -> str:

@@ -10,37 +10,34 @@ from jax import Array, lax
 
 from benchmarks import timing
 from benchmarks.accuracy import Judge
-from benchmarks.peers.iterations import Iteration
+from benchmarks.peers.iterations import Iteration, Smooth
 from benchmarks.problems import Case
 from benchmarks.result import Result
 from jaxadareg.prox import Term
 
 MAX_STEPS = 100_000
-MAX_SEARCH_SECONDS = 20
-_CHUNK = 100
+_CHUNK = 10
 
 
-def measure(iteration: Iteration, case: Case, judge: Judge) -> Result:
+def measure(iteration: Iteration, case: Case, judge: Judge, patience: float) -> Result:
+    """The search for a good iterate ends after `patience` seconds."""
     inputs = jax.device_put((case.x0, case.term, case.args))
     run, compile_seconds = timing.compiled(
         functools.partial(run_for, iteration, case.fun), 0, *inputs
     )
-    steps, is_found = _first_good_step(iteration, case, judge)
+    steps, is_found = _first_good_step(iteration, case, judge, patience)
     # The timed program may round differently from the search, so its own answer is judged.
     for _ in range(20 if is_found else 0):
         if is_found := judge.accepts(run(steps, *inputs)):
             break
         steps += 1 + steps // 50
-    evals = _count_evals(iteration, case, steps) if is_found else None
-    return Result(lambda: run(steps, *inputs), is_found, evals, compile_seconds)
+    return Result(lambda: run(steps, *inputs), is_found, steps, compile_seconds)
 
 
 def run_for(
     iteration: Iteration, fun: Callable[..., Array], steps: Any, x0: Array, term: Term, args: Any
 ) -> Array:
-    def f(x: Array) -> Array:
-        return fun(x, *args)
-
+    f = Smooth(fun, args)
     first = iteration.init(f, term, x0)
     return lax.fori_loop(0, steps, lambda _, state: iteration.step(f, term, state), first)[0]
 
@@ -51,30 +48,20 @@ def search(
     """The state after a chunk of steps or at a good iterate, the steps taken, and which it was."""
 
     def step(carry: Any) -> Any:
-        state = iteration.step(lambda x: fun(x, *args), term, carry[0])
+        state = iteration.step(Smooth(fun, args), term, carry[0])
         return state, carry[1] + 1, judge.norm(state[0]) <= judge.target
 
     return lax.while_loop(lambda carry: ~carry[2] & (carry[1] < _CHUNK), step, (state, 0, False))
 
 
-def _first_good_step(iteration: Iteration, case: Case, judge: Judge) -> tuple[int, bool]:
-    state = iteration.init(lambda x: case.fun(x, *case.args), case.term, case.x0)
+def _first_good_step(
+    iteration: Iteration, case: Case, judge: Judge, patience: float
+) -> tuple[int, bool]:
+    state = iteration.init(Smooth(case.fun, case.args), case.term, case.x0)
     advance = jax.jit(functools.partial(search, iteration, case.fun))
-    steps, is_found, deadline = 0, False, time.monotonic() + MAX_SEARCH_SECONDS
+    advance = advance.lower(state, case.term, case.args, judge).compile()
+    steps, is_found, deadline = 0, False, time.monotonic() + patience
     while not is_found and steps < MAX_STEPS and time.monotonic() < deadline:
         state, taken, is_found = advance(state, case.term, case.args, judge)
         steps += int(taken)
     return steps, bool(is_found)
-
-
-def _count_evals(iteration: Iteration, case: Case, steps: int) -> int:
-    calls = []
-
-    def counted(x: Array, *args: Any) -> Array:
-        jax.debug.callback(lambda: calls.append(None))
-        return case.fun(x, *args)
-
-    run = jax.jit(functools.partial(run_for, iteration, counted))
-    run(steps, case.x0, case.term, case.args).block_until_ready()
-    jax.effects_barrier()
-    return len(calls)

@@ -3,6 +3,7 @@
 All use this library's prox terms, so that only the solvers differ.
 """
 
+import dataclasses
 import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -12,17 +13,36 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxadareg.prox import Term
+from benchmarks import problems
+from jaxadareg.prox import Box, Term, Zero
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt
 
-Smooth = Callable[[Array], Array]
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Smooth:
+    fun: Callable[..., Array]
+    args: Any
+
+    def __call__(self, x: Array) -> Array:
+        return self.fun(x, *self.args)
 
 
 class Iteration(NamedTuple):
     init: Callable[[Smooth, Term, Array], Any]
     step: Callable[[Smooth, Term, Any], Any]
+
+
+def _settled(init: Callable[..., Any], step: Callable[..., Any]) -> Iteration:
+    """For a peer whose first state is weakly typed: it takes the dtypes that a step gives."""
+
+    def first(f: Smooth, term: Term, x0: Array) -> Any:
+        state = init(f, term, x0)
+        later = jax.eval_shape(lambda state: step(f, term, state), state)
+        return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), state, later)
+
+    return Iteration(first, step)
 
 
 def _jaxopt_solver(f: Smooth) -> Any:
@@ -38,13 +58,54 @@ def _jaxopt_step(f: Smooth, term: Term, state: Any) -> Any:
     return tuple(_jaxopt_solver(f).update(*state, term))
 
 
+def _of_jaxopt(build: Callable[[Smooth, Term, Array], tuple[Any, ...]]) -> Iteration:
+    """`build` gives one of JAXopt's solvers, and then the further arguments of its methods."""
+
+    def init(f: Smooth, term: Term, x0: Array) -> Any:
+        solver, *rest = build(f, term, x0)
+        return x0, solver.init_state(x0, *rest)
+
+    def step(f: Smooth, term: Term, state: Any) -> Any:
+        solver, *rest = build(f, term, state[0])
+        return tuple(solver.update(*state, *rest))
+
+    return _settled(init, step)
+
+
+def _lbfgsb(f: Smooth, box: Any, x: Array) -> tuple[Any, ...]:
+    bounds = tuple(jnp.full_like(x, bound) for bound in (box.lower, box.upper))
+    return jaxopt.LBFGSB(f), bounds
+
+
+class _Logistic(type(jaxopt.objective.binary_logreg)):
+    """JAXopt's loss, whose own column constants are too large by the number of rows."""
+
+    def columnwise_lipschitz_const(self, data: Any) -> Array:
+        return jnp.mean(data[0] ** 2, axis=0) / 4
+
+
+def _coordinate_descent(f: Smooth, l1: Any, x: Array) -> tuple[Any, ...]:
+    (A, b), loss = f.args, jaxopt.objective.least_squares
+    if f.fun is problems.logistic:
+        b, loss = (b + 1) / 2, _Logistic()
+    solver = jaxopt.BlockCoordinateDescent(loss, jaxopt.prox.prox_lasso)
+    return solver, jnp.asarray(l1.weight, x.dtype), (A, b)
+
+
+def _extrapolated(x: Array, y: Array, z: Array, t: Array) -> tuple[Array, Array, Array]:
+    """FISTA's momentum with gradient restart, after the step from y to z."""
+    t = jnp.where(jnp.sum((y - z) * (z - x)) > 0, 1, t)
+    next_t = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
+    return z, z + (t - 1) / next_t * (z - x), next_t
+
+
 def _fista_init(f: Smooth, term: Term, x0: Array) -> Any:
     one = jnp.ones((), x0.dtype)
     return x0, x0, one, one
 
 
 def _fista_step(f: Smooth, term: Term, state: Any) -> Any:
-    """FISTA with backtracking, a step that grows by 1.1, and gradient restart."""
+    """With backtracking, and a step that grows by 1.1."""
     x, y, t, L = state
     value, grad = jax.value_and_grad(f)(y)
     rounding = 8 * jnp.finfo(x.dtype).eps * jnp.abs(value)
@@ -56,16 +117,17 @@ def _fista_step(f: Smooth, term: Term, state: Any) -> Any:
         return z, L, (f(z) <= model + rounding) | ~jnp.isfinite(L)
 
     z, L, _ = lax.while_loop(lambda carry: ~carry[2], trial, (x, L / 2, False))
-    t = jnp.where(jnp.sum((y - z) * (z - x)) > 0, 1, t)
-    next_t = (1 + jnp.sqrt(1 + 4 * t * t)) / 2
-    return z, z + (t - 1) / next_t * (z - x), next_t, L / 1.1
+    return *_extrapolated(x, y, z, t), L / 1.1
 
 
-def _lbfgs_init(f: Smooth, term: Term, x0: Array) -> Any:
-    # Its first state is weakly typed, so take the dtypes that a step gives.
-    first = x0, optax.lbfgs().init(x0)
-    later = jax.eval_shape(lambda state: _lbfgs_step(f, term, state), first)
-    return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), first, later)
+def _fista_told(lipschitz: float) -> Iteration:
+    """With the fixed step 1/L, and so with no value of f."""
+
+    def step(f: Smooth, term: Term, state: Any) -> Any:
+        x, y, t = state
+        return _extrapolated(x, y, term.prox(y - jax.grad(f)(y) / lipschitz, 1 / lipschitz), t)
+
+    return Iteration(lambda f, term, x0: _fista_init(f, term, x0)[:3], step)
 
 
 def _lbfgs_step(f: Smooth, term: Term, state: Any) -> Any:
@@ -76,5 +138,20 @@ def _lbfgs_step(f: Smooth, term: Term, state: Any) -> Any:
 
 
 JAXOPT = Iteration(_jaxopt_init, _jaxopt_step)
-FISTA = Iteration(_fista_init, _fista_step)
-OPTAX_LBFGS = Iteration(_lbfgs_init, _lbfgs_step)
+
+
+def for_case(case: problems.Case, lipschitz: float) -> dict[str, Iteration]:
+    """Those that apply. `lipschitz` is the curvature of f at the start."""
+    found = {
+        "JAXopt": JAXOPT,
+        "FISTA": Iteration(_fista_init, _fista_step),
+        "FISTA told L": _fista_told(lipschitz),
+    }
+    if isinstance(case.term, Zero):
+        found["JAXopt LBFGS"] = _of_jaxopt(lambda f, term, x: (jaxopt.LBFGS(f),))
+        found["optax.lbfgs"] = _settled(lambda f, term, x: (x, optax.lbfgs().init(x)), _lbfgs_step)
+    if isinstance(case.term, Box):
+        found["JAXopt LBFGSB"] = _of_jaxopt(_lbfgsb)
+    if case.is_sparse_model and isinstance(case.args[0], Array):
+        found["JAXopt BCD"] = _of_jaxopt(_coordinate_descent)
+    return found

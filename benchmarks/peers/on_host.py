@@ -1,8 +1,9 @@
-"""The peers that run on the host: SciPy's L-BFGS-B, skglm and scikit-learn."""
+"""The peers that run on the host: SciPy's L-BFGS-B, skglm, celer and scikit-learn."""
 
 import contextlib
 import functools
 import signal
+import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -20,11 +21,10 @@ from benchmarks.problems import Case
 from benchmarks.result import Result
 from jaxadareg import prox
 
-_MAX_ITERATIONS = 20_000
-_MAX_FIT_SECONDS = 10
+_MAX_ITERATIONS = 100_000
 
 
-def lbfgsb(case: Case, judge: Judge) -> Result | None:
+def lbfgsb(case: Case, judge: Judge, patience: float) -> Result | None:
     """Stopped at its first good iterate. An ℓ1 penalty becomes bounds on x = p − q."""
     term, x0 = case.term, np.asarray(case.x0, float).ravel()
     is_split = isinstance(term, prox.L1)
@@ -57,43 +57,47 @@ def lbfgsb(case: Case, judge: Judge) -> Result | None:
         )  # fmt: skip
 
     def stop_if_good(z: np.ndarray) -> None:
-        if judge.accepts(parameters(z)):
+        nonlocal deadline
+        began = time.monotonic()
+        if judge.accepts(parameters(z)) or began > deadline:
             raise StopIteration
+        deadline += time.monotonic() - began
 
+    objective(start)
+    deadline = time.monotonic() + patience
     found = solve(_MAX_ITERATIONS, stop_if_good)
     return Result(lambda: solve(found.nit).x, judge.accepts(parameters(found.x)), found.nfev)
 
 
-def skglm(case: Case, judge: Judge) -> Result | None:
+def coordinate_descents(case: Case) -> dict[str, Callable[..., Any]]:
+    """The models of the libraries that fit a lasso or an ℓ1 logistic regression."""
+    if not case.is_sparse_model:
+        return {}
+    import celer
     import skglm  # Importing it takes seconds.
 
-    models = {
-        problems.least_squares: skglm.Lasso,
-        problems.logistic: skglm.SparseLogisticRegression,
-    }
-    if not _is_sparse_model(case):
-        return None
-    model = functools.partial(models[case.fun], float(case.term.weight), max_iter=1000)
-    return _at_loosest_tolerance(model, case, judge)
-
-
-def scikit_learn(case: Case, judge: Judge) -> Result | None:
-    if not _is_sparse_model(case):
-        return None
-    weight, rows = float(case.term.weight), len(case.args[1])
-    is_tall = rows > case.x0.size
-    model = functools.partial(linear_model.Lasso, weight, max_iter=100_000, precompute=is_tall)
+    weight, (rows, columns) = float(case.term.weight), case.args[0].shape
     if case.fun is problems.logistic:
-        model = functools.partial(problems.logistic_model, weight, rows, max_iter=_MAX_ITERATIONS)
-    return _at_loosest_tolerance(model, case, judge)
+        models = {
+            "skglm": functools.partial(skglm.SparseLogisticRegression, weight),
+            "celer": functools.partial(celer.LogisticRegression, 1 / (weight * rows)),
+            "scikit-learn": functools.partial(problems.logistic_model, weight, rows),
+        }
+    else:
+        models = {
+            "skglm": functools.partial(skglm.Lasso, weight),
+            "celer": functools.partial(celer.Lasso, weight),
+            "scikit-learn": functools.partial(
+                linear_model.Lasso, weight, precompute=rows > columns
+            ),
+        }
+    limits = {"skglm": 1000, "celer": 1000, "scikit-learn": _MAX_ITERATIONS}
+    return {name: functools.partial(models[name], max_iter=limits[name]) for name in models}
 
 
-def _is_sparse_model(case: Case) -> bool:
-    losses = problems.least_squares, problems.logistic
-    return case.fun in losses and isinstance(case.term, prox.L1)
-
-
-def _at_loosest_tolerance(model: Callable[..., Any], case: Case, judge: Judge) -> Result:
+def at_loosest_tolerance(
+    model: Callable[..., Any], case: Case, judge: Judge, patience: float
+) -> Result:
     """These cannot be stopped at an iterate, so their tolerance falls until the answer is good."""
     design, response = case.args[0], np.array(case.args[1])
     if isinstance(design, sparse.BCOO):
@@ -109,9 +113,9 @@ def _at_loosest_tolerance(model: Callable[..., Any], case: Case, judge: Judge) -
     finished, is_reached = 1e-2, False
     fit(finished)  # Numba compiles here.
     with contextlib.suppress(TimeoutError):
-        for tolerance in np.logspace(-2, -12, 21):
+        for tolerance in np.logspace(-2, -14, 25):
             # Below float32's rounding skglm cannot meet its tolerance, and would run for hours.
-            with _time_limit(_MAX_FIT_SECONDS):
+            with _time_limit(patience):
                 x = fit(tolerance)
             finished = tolerance
             if is_reached := judge.accepts(x):

@@ -118,14 +118,8 @@ def minimize(
             inputs = _composite_inputs(problem, composites, x0, whole, request, warm_start, has_aux)
         else:
             inputs = _inputs(problem, x0, request, warm_start, has_aux)
-        method = solve_composite if composites else solve
-        solution = _solution(
-            inputs,
-            options,
-            derivative == "approximate",
-            method,
-            design_for(fun, problem.args, *inputs),
-        )
+        design = design_for(fun, problem.args, *inputs)
+        solution = _solution(inputs, design, options, derivative == "approximate")
         if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
             warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
     return dataclasses.replace(solution, x=whole(solution.x))
@@ -168,9 +162,10 @@ def _composite_inputs(
 
 
 def _solution(
-    inputs: Any, options: Options, is_approximate: bool, method: Any, design: Design | None
+    inputs: Any, design: Design | None, options: Options, is_approximate: bool
 ) -> Solution:
     objective, _, request = inputs
+    method: Any = solve_composite if isinstance(objective, CompositeObjective) else solve
     if design is not None:
         method, inputs = solve_linear, (LinearObjective(objective, design), *inputs[1:])
     if not is_traced(inputs):

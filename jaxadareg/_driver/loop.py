@@ -24,6 +24,8 @@ from jaxadareg._solvers.base import FastStep, Solver, setup_of
 from jaxadareg._solvers.phases import Setup, run_phases
 from jaxadareg._solvers.state import WarmStart
 
+_REST_EVALS = 500
+
 
 class Options(NamedTuple):
     """The arguments of `minimize` that change the compiled program."""
@@ -69,7 +71,9 @@ def run(
 def _run_phase(rule: Rule, setup_for: Any, now: Run) -> Run:
     """The phase that the stopping rule or the solver wants, if any, and then a review."""
     setup, wanted = setup_for(now), now.progress.wanted
-    state, pending = setup.solver.pending(now.state, setup.limits)
+    is_resting = now.progress.has_rested(now.state, _REST_EVALS, 1)
+    state = tree.where(is_resting, setup.solver.rested(now.state), now.state)
+    state, pending = setup.solver.pending(state, setup.limits)
     # Fast steps that have met the limits are reviewed before the solver spends any more.
     is_free = (wanted == phases.READY) & ~_has_arrived(setup, now.state)
     state = tree.where(is_free | (wanted == pending), state, now.state)

@@ -19,8 +19,9 @@ from jax.typing import ArrayLike
 
 PyTree = Any
 
-# Up to this size several sums are fastest in one serial kernel, and beyond it apart.
-_SERIAL_SIZE = 2**14
+# Several sums are fastest in one serial kernel up to the first size. Up to the second, XLA's
+# vector code pays for stacking their terms. Beyond it they are taken apart, which needs no memory.
+_SERIAL_SIZE, _STACKED_SIZE = 2**10, 2**14
 
 
 def real_dtype(x: PyTree) -> jnp.dtype:
@@ -91,8 +92,10 @@ def _reduce(trees: Sequence[PyTree], combine: Any, alone: Any) -> Sequence[Array
 
     def of_leaves(leaves: Sequence[Array]) -> Sequence[Array]:
         first = leaves[0]
-        if first.size > _SERIAL_SIZE or has_explicit_sharding(first):
+        if first.size > _STACKED_SIZE or has_explicit_sharding(first):
             return [alone(leaf, initial=0) for leaf in leaves]
+        if first.size > _SERIAL_SIZE:
+            return list(alone(jnp.stack(leaves), tuple(range(1, first.ndim + 1)), initial=0))
         zeros = (np.zeros((), first.dtype),) * len(leaves)
         joint = functools.partial(jax.tree.map, combine)
         return lax.reduce(tuple(leaves), zeros, joint, tuple(range(first.ndim)))

@@ -24,7 +24,7 @@ from jaxadareg._solvers.paper.apg_iter import APG_ITER, Step
 from jaxadareg._solvers.paper.bounds import largest_sigma, round_steps
 from jaxadareg._solvers.paper.radaapg import RAdaAPG, reaches_goal
 from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
-from jaxadareg._solvers.shortcuts import choice, lbfgs, momentum, quasi_newton
+from jaxadareg._solvers.shortcuts import choice, handover, lbfgs, momentum, quasi_newton
 from jaxadareg._solvers.shortcuts.shortcut import Move, blank_memory, forgetting
 from jaxadareg._solvers.state import AdaRegState, Limits, State, WarmStart, blank_fields
 
@@ -34,8 +34,6 @@ ALLOWANCE = 16
 FIRST_CREDIT = 3000
 # The metric is measured at the first of these steps, then after each such growth up to the last.
 _FIRST_MEASURE, _MEASURE_GROWTH, _LAST_MEASURE = 16, 8, 8192
-# Where momentum goes first, it is judged from this step on, and must halve the residual this often.
-_TRIAL_STEPS, _HALVING_STEPS = 1000, 100
 
 _CHOICES = {"shortcut": ("auto", "momentum", "quasi-newton"), "metric": ("auto", "none")}
 
@@ -94,19 +92,24 @@ class AdaReg(RAdaAPG):
     def blank_state(self, objective: Objective, x0: PyTree, warm: WarmStart) -> AdaRegState:
         fields = blank_fields(x0, warm)
         measure_at = jnp.where(warm.curvature > 0, _MEASURE_GROWTH, 1) * _FIRST_MEASURE
+        has_momentum = momentum.step in self.shortcuts(objective, x0)
         return AdaRegState(
             **fields,
             goal=fields["first_mapping_norm"],
             anchor_value=fields["point"].value,
             deadline=jnp.int32(FIRST_CREDIT),
             measure_at=jnp.asarray(measure_at if self.metric == "auto" else NEVER, jnp.int32),
-            handover=jnp.int32(_TRIAL_STEPS),
+            handover=jnp.int32(handover.FIRST if has_momentum else 0),
             memory=blank_memory(x0, warm.hessian if objective.term.has_derivative else None),
         )
 
-    def metric_of(self, objective: Objective, state: State) -> Metric:
-        is_used = self.metric == "auto" and objective.term.takes_weights
-        return Metric(state.scales, objective.term.pooled(state.scales) if is_used else None)
+    def rested(self, state: AdaRegState) -> AdaRegState:
+        return handover.given_up(state)
+
+    def metric_of(self, objective: Objective, state: AdaRegState) -> Metric:
+        if self.metric == "none" or not objective.term.takes_weights:
+            return Metric(state.scales, None)
+        return Metric(state.scales, objective.term.pooled(handover.trusted_scales(state)))
 
     def phases(self) -> Sequence[Phase]:
         return start.START, start.SECANT_SEARCH, APG_ITER, equilibration.EQUILIBRATE, _CHECK
@@ -122,8 +125,8 @@ class AdaReg(RAdaAPG):
         return job.going_on(phase=phases.READY)
 
     def pause(self, state: AdaRegState) -> Array:
-        handover = jnp.where(state.handover > 0, state.handover, NEVER)
-        return jnp.minimum(jnp.minimum(state.deadline, state.measure_at), handover)
+        judged_at = jnp.where(state.handover > 0, state.handover, NEVER)
+        return jnp.minimum(jnp.minimum(state.deadline, state.measure_at), judged_at)
 
     def pending(self, state: AdaRegState, limits: Limits) -> tuple[AdaRegState, Array]:
         steps, is_in_round = state.num_steps, state.round.weight > 0
@@ -138,7 +141,7 @@ class AdaReg(RAdaAPG):
         safeguard = jnp.where(is_in_round, phases.APG_ITER, phases.CHECK)
         phase = jnp.where(steps >= state.deadline, safeguard, phases.READY)
         phase = jnp.where(is_due & ~is_waived, phases.EQUILIBRATE, phase)
-        return replace(state, measure_at=measure_at, handover=_handover(state)), phase
+        return handover.judged(replace(state, measure_at=measure_at)), phase
 
     def shortcuts(self, objective: Objective, x: PyTree) -> Sequence[Callable[..., Move]]:
         """The shortcuts in the order of their turns."""
@@ -210,14 +213,6 @@ def _take(shortcut: Callable[..., Move], setup: Setup, state: AdaRegState) -> Ad
         num_steps=state.num_steps + 1,
         memory=move.memory._replace(share=jnp.where(is_needed, 0, move.memory.share)),
     )
-
-
-def _handover(state: AdaRegState) -> Array:
-    halvings = jnp.log2(state.first_mapping_norm / state.residual)
-    is_slow = ~(_HALVING_STEPS * halvings > state.num_steps.astype(halvings.dtype))
-    is_due = (state.handover > 0) & (state.num_steps >= state.handover)
-    next_time = jnp.where(is_slow, 0, state.num_steps + _TRIAL_STEPS // 2)
-    return jnp.where(is_due, next_time, state.handover)
 
 
 def _propose_check(setup: Setup, job: Job) -> Proposal:

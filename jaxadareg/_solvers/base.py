@@ -102,6 +102,10 @@ class Solver(abc.ABC):
         """The step at which fast steps must stop, and ask what is pending."""
         return NEVER
 
+    def rested(self, state: Any) -> Any:
+        """`state`, whose residual has not fallen for about as long as it fell before."""
+        return state
+
     def metric_of(self, objective: Objective, state: State) -> Metric:
         return Metric(state.scales, None)
 

@@ -169,16 +169,17 @@ PENALTIES = [
     Entry(
         "LogBarrier", prox.LogBarrier, (0.8,), lambda u, w: -w * cp.sum(cp.log(u)), "separable flat"
     ),
+    # Moved, since at a singular matrix rounding decides between ∞ and a finite value.
     Entry(
         "LogDet",
-        prox.LogDet,
+        lambda w: prox.Translated(prox.LogDet(w), 0.1),
         (0.8,),
-        lambda u, w: (-w * cp.log_det(u), [u == u.H]),
-        "",
+        lambda u, w: (-w * cp.log_det(u - 0.1), [u == u.H]),
+        "complex",
         (3, 3),
     ),
     Entry(
-        "L1-in-a-box",
+        "Box-plus-L1",
         lambda w, lower: prox.L1(w) + prox.Box(lower, 0.9),
         (WEIGHTS, SIGNED / 4 - 0.3),
         lambda u, w, lower: (l1(u, w), [u >= lower, u <= 0.9]),

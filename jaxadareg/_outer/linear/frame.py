@@ -17,7 +17,7 @@ from jaxadareg._outer.linear.design import Design
 _EVEN = 2
 
 
-class Scales(NamedTuple):
+class ColumnScales(NamedTuple):
     scales: PyTree  # as in `Metric`
     level: Array  # the squared length of a column in them
     is_even: Array
@@ -30,8 +30,8 @@ class Frame(NamedTuple):
     """The intercept is b + means·w here. It is left alone if Ψ has a say in it."""
 
     means: Array
-    centred: Scales
-    raw: Scales
+    centred: ColumnScales
+    raw: ColumnScales
 
 
 def frame_of(design: Design, term: TracedTerm, x: PyTree) -> Frame:
@@ -53,7 +53,7 @@ def _is_free(design: Design, term: TracedTerm, x: PyTree) -> Array:
     return jnp.all(lax.map(is_kept, jnp.array([1, -1, eps**-3, -(eps**-3)], w.dtype)))
 
 
-def _scales(design: Design, squares: Array, x: PyTree) -> Scales:
+def _scales(design: Design, squares: Array, x: PyTree) -> ColumnScales:
     (w, b), eps = design.split(x), tree.epsilon(x)
     own = None if b is None else jnp.full_like(b, design.matrix.shape[0])
     squares = design.joined(x, jnp.zeros_like(w) + squares.reshape(-1, *[1] * (w.ndim - 1)), own)
@@ -69,7 +69,7 @@ def _scales(design: Design, squares: Array, x: PyTree) -> Scales:
         rounded = lax.reduce_precision(ratio, jnp.finfo(ratio.dtype).nexp, mantissa_bits=0)
         return jnp.where(is_even, 1, rounded)
 
-    return Scales(jax.tree.map(scale, ratios), level, is_even)
+    return ColumnScales(jax.tree.map(scale, ratios), level, is_even)
 
 
 def shifted(design: Design, means: Array, x: PyTree) -> PyTree:

@@ -32,6 +32,8 @@ _FALL = 0.03
 # A column counts as urgent once its slope is within this factor of moving it off 0.
 _ALMOST = 1.25
 _IDLE_ROUNDS, _ROUND_STEPS, _BACKTRACKS = 3, 1000, 12
+# Two to begin with, and one round's search.
+LEAST_EVALS = 2 + _BACKTRACKS
 # With the default stop, the rounds aim at this relative residual, or at the rounding floor.
 _DEFAULT_AIM = 1e-11
 

@@ -1,16 +1,19 @@
 """A whole solve of a `LinearModel`: the head start, and then the solver on the full problem."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxadareg._core.coupling import onto_domain
 from jaxadareg._core.point import in_range
 from jaxadareg._driver.loop import Options
 from jaxadareg._driver.progress import RAW_FLATNESS
-from jaxadareg._driver.solution import Solution
+from jaxadareg._driver.solution import Scales, Solution
 from jaxadareg._driver.solve import Context, Request, cold_scales, solve
 from jaxadareg._jax import tree
+from jaxadareg._jax.control import once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.linear import rounds
 from jaxadareg._outer.linear.design import LinearObjective, in_precision
@@ -30,23 +33,23 @@ def solve_linear(
     request = tree.astype(
         request._replace(warm=warm, scales=request.scales or cold_scales(x0)), dtype
     )
-    assert request.scales is not None
-    design, budget = (
-        in_precision(objective.design, dtype),
-        jnp.asarray(request.max_evals, jnp.int32),
-    )
-    share = jnp.where(term.is_valid & request.is_valid(), (budget - _RESERVE) // 2, 0)
-    frame, kept_norm = frame_of(design, term, x0), request.scales.mapping_norm
-    task = rounds.Task(design, term, frame, request.tolerances, kept_norm, share, options.unroll)
-    last = rounds.run(task, onto_domain(term, x0, None))
+    design, budget = in_precision(objective.design, dtype), jnp.asarray(request.max_evals, jnp.int32)
+    share = (budget - _RESERVE) // 2
 
-    has_run = (last.descent.steps > 0) & jnp.isfinite(last.review.residual)
-    ahead = shifted(design, -frame.means, last.fit.x), _informed(request, task, last)
-    x0, request = tree.where(has_run, ahead, (x0, request))
-    spent = last.num_evals + 1
-    solution, context = solve(
-        objective.plain, x0, request._replace(max_evals=budget - spent), options=options
-    )
+    def head_start(_: Any) -> tuple[Any, Array]:
+        assert request.scales is not None
+        frame, kept = frame_of(design, term, x0), request.scales.mapping_norm
+        task = rounds.Task(design, term, frame, request.tolerances, kept, share, options.unroll)
+        last = rounds.run(task, onto_domain(term, x0, None))
+        has_run = (last.descent.steps > 0) & jnp.isfinite(last.review.residual)
+        ahead = shifted(design, -frame.means, last.fit.x), *_informed(request, task, last)
+        return tree.where(has_run, ahead, cold), last.num_evals + 1
+
+    cold = x0, request.warm, request.scales
+    is_wanted = term.is_valid & request.is_valid() & (share > rounds.LEAST_EVALS)
+    (start, warm, scales), spent = once_if(is_wanted, head_start, (cold, jnp.int32(0)))
+    rest = request._replace(warm=warm, scales=scales, max_evals=budget - spent)
+    solution, context = solve(objective.plain, start, rest, options=options)
     history = solution.history and solution.history._replace(
         num_evals=solution.history.num_evals + spent
     )
@@ -55,8 +58,8 @@ def solve_linear(
     ), context
 
 
-def _informed(request: Request, task: rounds.Task, last: rounds.Run) -> Request:
-    """What the rounds have learned, as a warm start."""
+def _informed(request: Request, task: rounds.Task, last: rounds.Run) -> tuple[Any, Any]:
+    """What the rounds have learned, as the `warm` and `scales` of a request."""
     assert request.warm is not None and request.scales is not None
     raw, centred = task.frame.raw, task.frame.centred
     curvature = in_range(raw.level * rounds.loss_curvature(task.design, last.fit))
@@ -75,6 +78,4 @@ def _informed(request: Request, task: rounds.Task, last: rounds.Run) -> Request:
     kept, own = request.scales.mapping_norm, last.first_norm
     first_norm = jnp.fmax(kept, jnp.minimum(kept + own, 10 * own))  # As in `Rule.first_norm`.
     zero = jnp.zeros_like(first_norm)
-    return request._replace(
-        warm=warm, scales=request.scales._make((first_norm, zero, zero, flatness))
-    )
+    return warm, Scales(first_norm, zero, zero, flatness)

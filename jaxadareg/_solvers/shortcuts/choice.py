@@ -70,5 +70,5 @@ def _equation_work(eqn: Any) -> float:
     if name in ("sort", "fft"):
         return (20 if name == "sort" else 1) * largest * math.log2(largest + 1)
     if name.startswith(("gather", "scatter", "bcoo", "bcsr")):
-        return 4 * largest
+        return (20 if name.startswith("bc") else 4) * largest
     return largest * (6 if name in _DEAR_FUNCTIONS else 0.3)

@@ -24,7 +24,7 @@ class Memory(NamedTuple):
 
     offset: Offset
     share: Array
-    # The rest is for quasi-Newton.
+    # The rest is for quasi-Newton, but see `handover.trusted_scales`.
     hessian: InverseHessian | None
     trust: Array  # τ: 1 is the quasi-Newton step, and 0 a proximal gradient step
     setbacks: Array

@@ -1,0 +1,56 @@
+"""Where momentum goes first: how far it trusts the metric, and when quasi-Newton takes over."""
+
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import NEVER
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._solvers.state import AdaRegState
+
+# Momentum is judged from this step on, and is slow unless it halves the residual this often.
+FIRST, _HALVING_STEPS = 1000, 100
+# Among this many entries, outlying scales are doubted once L is so many times the measured one.
+_MANY, _INFLATED = 1024, 16
+
+
+def judged(state: AdaRegState) -> AdaRegState:
+    """Slow but steady progress is no better with quasi-Newton, until the steps outnumber x."""
+    steps, size = state.num_steps, min(tree.size(state.x), NEVER)
+    halvings = jnp.log2(state.first_mapping_norm / state.residual)
+    is_slow = ~(_HALVING_STEPS * halvings > steps.astype(halvings.dtype)) & (steps >= size)
+    is_due = (state.handover > 0) & (steps >= state.handover)
+    state = replace(state, handover=jnp.where(is_due, steps + FIRST // 2, state.handover))
+    if size >= _MANY:
+        is_inflated = (state.curvature > 0) & (state.lipschitz > _INFLATED * state.curvature)
+        state = _trusting(state, jnp.where(is_inflated & (steps < FIRST), 0, state.memory.trust))
+    return tree.where(is_due & is_slow, given_up(state), state)
+
+
+def given_up(state: AdaRegState) -> AdaRegState:
+    return replace(state, handover=jnp.zeros_like(state.handover))
+
+
+def _trusting(state: AdaRegState, trust: Array) -> AdaRegState:
+    trust = jnp.where(state.handover > 0, trust, state.memory.trust)
+    return replace(state, memory=state.memory._replace(trust=trust))
+
+
+def trusted_scales(state: AdaRegState) -> PyTree:
+    """The scales to step in. With no trust, those beyond two standard deviations are cut back.
+
+    In a robust loss a few entries are flat at any moment, and stiff a few steps later. Their long
+    steps would raise L for all. x is still judged in the full scales.
+    """
+    size = tree.size(state.scales)
+    if size < _MANY:
+        return state.scales
+    logs = jax.tree.map(jnp.log2, state.scales)
+    mean, mean_square = (total / size for total in tree.sums(logs, tree.squares(logs)))
+    deviation = jnp.sqrt(jnp.maximum(mean_square - mean * mean, 0))
+    cap = jnp.ldexp(jnp.ones_like(mean), (mean + 2 * deviation + 0.01).astype(jnp.int32))
+    cut = jax.tree.map(lambda leaf: jnp.minimum(leaf, cap.astype(leaf.dtype)), state.scales)
+    return tree.where((state.handover > 0) & (state.memory.trust == 0), cut, state.scales)
