@@ -13,7 +13,7 @@ import jaxadareg as jar
 from benchmarks import timing
 from benchmarks.accuracy import Judge, judge_of
 from benchmarks.peers import in_jax, iterations, on_host
-from benchmarks.problems import LINEAR_MODELS, Case
+from benchmarks.problems import LINEAR_MODELS, Case, logistic
 from benchmarks.result import Result, time_in_turns
 
 PRINTED_MAX_EVALS = 20_000
@@ -94,7 +94,9 @@ def _peers(case: Case, judge: Judge, patience: float) -> Iterator[tuple[str, Res
         yield name, in_jax.measure(iteration, case, judge, seconds)
     yield "L-BFGS-B", on_host.lbfgsb(case, judge, patience)
     for name, model in on_host.coordinate_descents(case).items():
-        yield name, on_host.at_loosest_tolerance(model, case, judge, patience)
+        # celer's logistic regression raises an error in float32.
+        given = case.astype(np.float64) if (name, case.fun) == ("celer", logistic) else case
+        yield name, on_host.at_loosest_tolerance(model, given, judge, patience)
 
 
 def race(case: Case, entrants: dict[str, Any], with_peers: bool) -> dict[str, Result]:

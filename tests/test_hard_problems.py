@@ -11,6 +11,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadareg as jar
+from benchmarks import problems
 from jaxadareg import prox
 from tests.common import (
     COLUMNS,
@@ -252,3 +253,36 @@ def test_warm_started_path_is_cheaper():
         warm.append(solve(A, B, prox.L1(weight), warm_start=warm[-1]))
     assert_allclose(warm[-1].x, reference_lasso(A, B, weights[-1]), atol=1e-6)
     assert sum(sol.num_evals for sol in warm) < 0.8 * sum(sol.num_evals for sol in cold)
+
+
+def test_steady_progress_on_an_image_stays_with_momentum():
+    case = problems.deblurring(64)
+    sol = jar.minimize(case.fun, case.x0, case.term, args=case.args, rtol=1e-6)
+    assert sol.success
+    assert sol.num_steps > 1500
+    assert sol.state.memory.hessian.count == 0
+
+
+def test_momentum_that_has_stopped_gaining_hands_over_before_the_steps_outnumber_x():
+    """One direction is 10¹⁰ times as steep as the rest, so momentum alone needs 10⁵ steps."""
+    right = np.cos(np.arange(20_000.0)) + 1
+
+    def fun(x):
+        return jnp.sum((x - right) ** 2) / 2 + 1e10 * jnp.sum(x - right) ** 2 / (2 * x.size)
+
+    sol = jar.minimize(fun, np.zeros_like(right), solver=jar.AdaReg(metric="none"), rtol=1e-13)
+    assert sol.success
+    assert sol.num_evals < 2000
+    np.testing.assert_allclose(sol.x, right, atol=1e-3)
+
+
+def test_flat_pixels_of_a_robust_loss_do_not_slow_the_rest():
+    case = problems.inpainting()
+    args = tuple(array[200:328, 200:328] for array in case.args)
+    scaled, plain = (
+        jar.minimize(case.fun, 0 * args[0], case.term, args=args, rtol=1e-6, solver=solver)
+        for solver in (MOMENTUM, jar.AdaReg(shortcut="momentum", metric="none"))
+    )
+    assert scaled.success
+    assert np.max(scaled.state.scales) >= 16
+    assert scaled.num_evals < 1.6 * plain.num_evals

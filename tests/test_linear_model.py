@@ -81,6 +81,7 @@ def test_a_start_with_more_nonzeros_than_the_set_holds():
 def test_a_path_of_warm_starts_compiles_nothing(compilations):
     A, b = correlated()
     sol = lasso(A, b, 40.0)
+    assert sol.success
     compilations.clear()
     for weight in (20.0, 10.0, 5.0):
         sol = lasso(A, b, weight, warm_start=sol)

@@ -77,18 +77,21 @@ def _lbfgsb(f: Smooth, box: Any, x: Array) -> tuple[Any, ...]:
     return jaxopt.LBFGSB(f), bounds
 
 
-class _Logistic(type(jaxopt.objective.binary_logreg)):
-    """JAXopt's loss, whose own column constants are too large by the number of rows."""
+def _with_full_steps(loss: Any) -> Any:
+    """One of JAXopt's losses. They are means, but their column constants are those of sums."""
 
-    def columnwise_lipschitz_const(self, data: Any) -> Array:
-        return jnp.mean(data[0] ** 2, axis=0) / 4
+    class Corrected(type(loss)):
+        def columnwise_lipschitz_const(self, data: Any) -> Array:
+            return super().columnwise_lipschitz_const(data) / len(data[0])
+
+    return Corrected()
 
 
 def _coordinate_descent(f: Smooth, l1: Any, x: Array) -> tuple[Any, ...]:
     (A, b), loss = f.args, jaxopt.objective.least_squares
     if f.fun is problems.logistic:
-        b, loss = (b + 1) / 2, _Logistic()
-    solver = jaxopt.BlockCoordinateDescent(loss, jaxopt.prox.prox_lasso)
+        b, loss = (b + 1) / 2, jaxopt.objective.binary_logreg
+    solver = jaxopt.BlockCoordinateDescent(_with_full_steps(loss), jaxopt.prox.prox_lasso)
     return solver, jnp.asarray(l1.weight, x.dtype), (A, b)
 
 

@@ -106,7 +106,7 @@ class Solver(abc.ABC):
         """`state`, whose residual has not fallen for about as long as it fell before."""
         return state
 
-    def metric_of(self, objective: Objective, state: State) -> Metric:
+    def metric_of(self, objective: Objective, state: Any) -> Metric:
         return Metric(state.scales, None)
 
     def idle_steps(self, state: Any) -> Array:

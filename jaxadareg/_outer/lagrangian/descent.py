@@ -33,7 +33,7 @@ class _GivenScales(AdaReg):
 
     def blank_state(self, objective: Objective, x0: PyTree, warm: WarmStart) -> AdaRegState:
         state = super().blank_state(objective, x0, warm)
-        return dataclasses.replace(state, measure_at=jnp.int32(NEVER))
+        return dataclasses.replace(state, measure_at=jnp.int32(NEVER), handover=jnp.int32(0))
 
 
 def inner_solver(solver: Solver) -> Solver:

@@ -33,7 +33,10 @@ def solve_linear(
     request = tree.astype(
         request._replace(warm=warm, scales=request.scales or cold_scales(x0)), dtype
     )
-    design, budget = in_precision(objective.design, dtype), jnp.asarray(request.max_evals, jnp.int32)
+    design, budget = (
+        in_precision(objective.design, dtype),
+        jnp.asarray(request.max_evals, jnp.int32),
+    )
     share = (budget - _RESERVE) // 2
 
     def head_start(_: Any) -> tuple[Any, Array]:
