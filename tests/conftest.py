@@ -28,6 +28,11 @@ jax.monitoring.register_event_duration_secs_listener(
 _SLOW = (
     *(f"slice_of_the_sweep[{term}" for term in ("box", "groups", "own", "simplex")),
     *(f"warning[{guide}.md" for guide in ("classification", "constraints", "images", "low_rank")),
+    *(f"warning[{guide}.md" for guide in ("composite", "linear_model")),
+    *(f"with_an_intercept[{table}" for table in ("diabetes-float64", "wine", "cancer", "Longley")),
+    "demo_agrees_with",
+    "flat_pixels",
+    "steady_progress",
     "gradient_on_raw_data[float64",
     "kink_is_named_first",
     "other_libraries[integer csc",

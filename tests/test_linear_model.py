@@ -106,6 +106,7 @@ def test_a_nan_in_an_unused_column_is_no_success():
     assert status(lasso(A, b, 5.0)) == "NONFINITE"
 
 
+@pytest.mark.slow
 def test_a_tall_matrix_is_read_far_less_often():
     A, b = correlated(2000, 40)
     A = np.cumsum(A, axis=1)
@@ -134,6 +135,7 @@ def test_raw_tables_with_an_intercept(name, dtype):
         assert relative_error(sol.x[0] * spread, case.right * spread) < WRONG[dtype], model
 
 
+@pytest.mark.slow
 def test_an_elastic_net_with_an_intercept_whose_support_outgrows_the_set():
     A, b = correlated()
     A, b = A + 5, b + 100
@@ -148,6 +150,7 @@ def test_an_elastic_net_with_an_intercept_whose_support_outgrows_the_set():
         assert_allclose(sol.x[1], fit.intercept_, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_a_penalised_intercept_is_not_shifted():
     A, b = correlated(200, 10)
     model = jar.LinearModel(squares, intercept=True)
@@ -155,6 +158,7 @@ def test_a_penalised_intercept_is_not_shifted():
     assert relative_error(sol.x, reference_lasso(np.c_[A + 2, np.ones(200)], b + 5, 3.0)) < 1e-7
 
 
+@pytest.mark.slow
 def test_nonnegative_least_squares():
     A, b = correlated(900, 600)
     sol = jar.minimize(MODEL, np.zeros(600), prox.NonNegative(), args=(A, b))
@@ -162,6 +166,7 @@ def test_nonnegative_least_squares():
     assert_allclose(sol.x, scipy.optimize.nnls(A, b)[0], atol=1e-8)
 
 
+@pytest.mark.slow
 def test_groups_in_any_order_with_their_own_weights():
     A, b = correlated()
     rng = np.random.default_rng(1)
@@ -176,6 +181,7 @@ def test_groups_in_any_order_with_their_own_weights():
     assert np.all(np.sqrt(np.bincount(groups, grad**2)) <= weights + 1e-7)
 
 
+@pytest.mark.slow
 def test_several_targets_that_share_a_support():
     A, b = correlated()
     B = np.c_[b, A[:, :8].sum(axis=1), A[:, 3]]
@@ -185,6 +191,7 @@ def test_several_targets_that_share_a_support():
     assert_allclose(sol.x, fit.coef_.T, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_logistic_regression_on_a_sparse_matrix_with_an_extra_output():
     rng = np.random.default_rng(0)
     A = scipy.sparse.random(700, 3000, 0.05, "csr", rng=rng)
@@ -212,6 +219,7 @@ def test_under_jit_vmap_and_grad():
         assert relative_error(slope, lasso_slope(A, x)) < 1e-5
 
 
+@pytest.mark.slow
 def test_the_gradient_in_the_matrix():
     A, b = correlated(200, 10)
     found = jax.grad(lambda A: jar.minimize(MODEL, np.zeros(10), args=(A, b)).x.sum())(A)
@@ -219,6 +227,7 @@ def test_the_gradient_in_the_matrix():
     assert relative_error(found, exact) < 1e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
 def test_it_lowers_for_accelerators_without_the_host(platform):
     A, b = (array.astype(np.float32) for array in correlated(600, COLUMNS))
