@@ -9,7 +9,7 @@ from benchmarks import timing
 _ROUNDS = 5
 _SECONDS_FOR_A_RESULT = 3
 # One timing is too noisy to rank by, so a finished run gets a few, unless it is very long.
-_FEWEST_ROUNDS, _LONG_SECONDS = 3, 20
+_FEWEST_ROUNDS, _LONG_SECONDS = 3, 5
 
 
 @dataclasses.dataclass

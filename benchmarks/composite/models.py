@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.io
+import scipy.sparse
 from jax import Array
 from sklearn import datasets
 
@@ -32,7 +33,9 @@ class Model:
 
     def solve(self, dtype: Any, **options: Any) -> jar.Solution:
         def narrow(leaf: Any) -> Any:
-            return leaf.astype(dtype) if isinstance(leaf, np.ndarray) else leaf
+            return (
+                leaf.astype(dtype) if isinstance(leaf, np.ndarray | scipy.sparse.sparray) else leaf
+            )
 
         x0, args = jax.tree.map(narrow, (self.x0, self.args))
         with warnings.catch_warnings():

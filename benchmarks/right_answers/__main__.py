@@ -31,14 +31,14 @@ def table_block(dtypes: list[str]) -> str:
     return page.table(["table", "model", *header], rows, text_columns=2)
 
 
-def sweep(dtype: Any, seeds: range) -> Iterator[Outcome]:
+def sweep(dtype: Any, seeds: range, is_linear_model: bool) -> Iterator[Outcome]:
     """Each seed is one problem. The shape and the term take turns."""
-    kinds = list(itertools.product(planted.SHAPES, planted.TERMS))
+    terms = [term for term in planted.TERMS if not (is_linear_model and term == "own")]
+    kinds = list(itertools.product(planted.SHAPES, terms))
     for seed in seeds:
         shape, term = kinds[seed % len(kinds)]
-        outcome = fit(
-            planted.regression(seed // len(kinds), dtype, shape, term), dtype, max_evals=BUDGET
-        )
+        problem = planted.regression(seed // len(kinds), dtype, shape, term)
+        outcome = fit(problem, dtype, is_linear_model, max_evals=BUDGET)
         if is_false_success(outcome, dtype):
             print("false success:", seed, shape, term, outcome[:3], file=sys.stderr, flush=True)
         yield outcome
@@ -48,8 +48,8 @@ def is_false_success(outcome: Outcome, dtype: Any) -> bool:
     return outcome.status == "CONVERGED" and not outcome.error <= WRONG[dtype]
 
 
-def sweep_row(name: str, seeds: range) -> list[str]:
-    outcomes = list(sweep(DTYPES[name], seeds))
+def sweep_row(name: str, seeds: range, is_linear_model: bool) -> list[str]:
+    outcomes = list(sweep(DTYPES[name], seeds, is_linear_model))
     successes = [outcome for outcome in outcomes if outcome.status == "CONVERGED"]
     failures = collections.Counter(o.status for o in outcomes if o.status != "CONVERGED")
     return [
@@ -67,16 +67,17 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=10_000, help="of planted problems a dtype")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=list(DTYPES))
+    parser.add_argument("--linear-model", action="store_true", help="only the sweep, in that form")
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
     seeds = range(options.first_seed, options.first_seed + options.count)
     header = "dtype", "failures", "successes", "false", "largest error", "median evaluations"
-    blocks = {
-        "raw tables": table_block(options.dtypes),
-        "sweep": page.table(header, [sweep_row(name, seeds) for name in options.dtypes], 2),
-    }
+    rows = [sweep_row(name, seeds, options.linear_model) for name in options.dtypes]
+    blocks = {"linear sweep" if options.linear_model else "sweep": page.table(header, rows, 2)}
+    if not options.linear_model:
+        blocks["raw tables"] = table_block(options.dtypes)
     print(*blocks.values(), sep="\n\n")
     if options.publish:
         page.rewrite(page.DOCS / "accuracy.md", blocks)

@@ -31,7 +31,7 @@ class Outcome(NamedTuple):
     coefficients: np.ndarray
 
 
-def _mean_loss(model: Any, features: Array, target: Array, kind: Array, tilt: Array) -> Array:
+def _losses(z: Array, target: Array, kind: Array) -> Array:
     """One function for all losses, so that they share a compiled solve."""
     losses = [
         lambda z: (z - target) ** 2 / 2,
@@ -39,21 +39,50 @@ def _mean_loss(model: Any, features: Array, target: Array, kind: Array, tilt: Ar
         lambda z: jnp.exp(z) - target * z,
         lambda z: jnp.logaddexp(z - target, target - z),
     ]
+    return lax.switch(kind, losses, z)
+
+
+def _mean_loss(model: Any, features: Array, target: Array, kind: Array, tilt: Array) -> Array:
     linear = tilt[:-1] @ model["w"] + tilt[-1] * model["b"]
-    return jnp.mean(lax.switch(kind, losses, features @ model["w"] + model["b"])) + linear
+    return jnp.mean(_losses(features @ model["w"] + model["b"], target, kind)) + linear
 
 
-def fit(problem: Regression, dtype: Any, **options: Any) -> Outcome:
+_LINEAR_MODEL = jar.LinearModel(
+    lambda z, target, kind, tilt: jnp.mean(_losses(z, target, kind)) + tilt @ z, intercept=True
+)
+
+
+def _as_linear_model(problem: Regression, start: Any, args: tuple[Any, ...]) -> tuple[Any, ...]:
+    """`fun`, `x0`, `prox` and `args`, with x as a pair and the tilt as a slope in z."""
+    features, tilt = problem.features, np.broadcast_to(problem.tilt, args[-1].shape)
+    means, spread = features.mean(axis=0), features.std(axis=0)
+    standard = np.c_[(features - means) / spread, np.ones(len(features))]
+    slopes = np.linalg.lstsq(standard.T, np.r_[(tilt[:-1] - means * tilt[-1]) / spread, tilt[-1]])
+    start, term = jax.tree.map(
+        lambda node: (node["w"], node["b"]) if isinstance(node, dict) else node,
+        (start, problem.term),
+        is_leaf=lambda node: isinstance(node, dict),
+    )
+    return _LINEAR_MODEL, start, term, (*args[:-1], slopes[0].astype(args[0].dtype))
+
+
+def fit(problem: Regression, dtype: Any, is_linear_model: bool = False, **options: Any) -> Outcome:
     """Solve from zeros, with default settings unless `options` say otherwise."""
     columns = problem.features.shape[1]
     arrays = problem.features, problem.target, np.broadcast_to(problem.tilt, columns + 1)
     features, target, tilt = (np.asarray(array, dtype) for array in arrays)
     args = features, target, np.array(LOSSES.index(problem.loss), np.int32), tilt
     start = {"w": np.zeros(columns, dtype), "b": np.zeros((), dtype)}
+    fun, term = _mean_loss, problem.term
+    if is_linear_model:
+        fun, start, term, args = _as_linear_model(problem, start, args)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "[A-Z_]+: ", RuntimeWarning)
-        sol = jar.minimize(_mean_loss, start, problem.term, args=args, **options)
-    found, spread = np.asarray(sol.x["w"], float), problem.features.std(axis=0)
+        sol = jar.minimize(fun, start, term, args=args, **options)
+    found, spread = (
+        np.asarray(sol.x[0 if is_linear_model else "w"], float),
+        problem.features.std(axis=0),
+    )
     error = np.linalg.norm((found - problem.right) * spread) / np.linalg.norm(
         problem.right * spread
     )
