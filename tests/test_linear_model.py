@@ -116,6 +116,17 @@ def test_a_tall_matrix_is_read_far_less_often():
     assert 3 * sol.num_evals < plain.num_evals
 
 
+@pytest.mark.slow
+def test_a_new_scalar_in_args_compiles_nothing(compilations):
+    A, b = correlated(200, 10)
+    model = jar.LinearModel(lambda z, b, factor: factor * squares(z, b))
+    for factor in (2.0, 3.0):
+        compilations.clear()
+        sol = jar.minimize(model, np.zeros(10), prox.L1(6.0), args=(A, b, factor))
+        assert_allclose(sol.x, reference_lasso(A, b, 6 / factor), atol=1e-8)
+    assert not compilations
+
+
 @each_dtype
 @pytest.mark.parametrize("name", ["diabetes", "wine", "cancer", "Longley"])
 @pytest.mark.filterwarnings("ignore:PRECISION_LIMIT")

@@ -144,12 +144,12 @@ def _is_spread(array: Array) -> bool:
 def _hessian_of(loss: Staged, z: Any) -> Staged | None:
     """The product with the Hessian, if JAX can take it and can batch it."""
 
-    def bend(z: Array, v: Array) -> Array:
+    def bend(constants: list[Array], z: Array, v: Array) -> Array:
         with full_precision():
-            return jax.jvp(lambda z: loss(z)[2], (z,), (v,))[1]
+            return jax.jvp(lambda z: Staged(constants, loss.program)(z)[2], (z,), (v,))[1]
 
     try:
-        staged = stage(bend, z, z)
+        staged = stage(bend, z, z, data=loss.constants)  # A captured scalar would be compiled in.
     except (TypeError, ValueError, NotImplementedError):
         return None
     jaxpr = staged.program.jaxpr
