@@ -67,7 +67,7 @@ def main() -> None:
     parser.add_argument("--count", type=int, default=10_000, help="of planted problems a dtype")
     parser.add_argument("--first-seed", type=int, default=0)
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=list(DTYPES))
-    parser.add_argument("--linear-model", action="store_true", help="only the sweep, in that form")
+    parser.add_argument("--linear-model", action="store_true", help="print the sweep in that form")
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -75,11 +75,11 @@ def main() -> None:
     seeds = range(options.first_seed, options.first_seed + options.count)
     header = "dtype", "failures", "successes", "false", "largest error", "median evaluations"
     rows = [sweep_row(name, seeds, options.linear_model) for name in options.dtypes]
-    blocks = {"linear sweep" if options.linear_model else "sweep": page.table(header, rows, 2)}
+    blocks = {"sweep": page.table(header, rows, 2)}
     if not options.linear_model:
         blocks["raw tables"] = table_block(options.dtypes)
     print(*blocks.values(), sep="\n\n")
-    if options.publish:
+    if options.publish and not options.linear_model:
         page.rewrite(page.DOCS / "accuracy.md", blocks)
 
 
