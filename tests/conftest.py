@@ -26,14 +26,19 @@ jax.monitoring.register_event_duration_secs_listener(
 
 # Each compiles programs that no other test shares, and CI has no time for them.
 _SLOW = (
-    *(f"slice_of_the_sweep[{term}" for term in ("box", "groups", "own", "simplex")),
+    *(f"slice_of_the_sweep[{term}" for term in ("box", "groups", "own", "simplex", "elastic")),
     *(f"warning[{guide}.md" for guide in ("classification", "constraints", "images", "low_rank")),
-    *(f"warning[{guide}.md" for guide in ("composite", "linear_model")),
-    *(f"with_an_intercept[{table}" for table in ("diabetes-float64", "wine", "cancer", "Longley")),
+    *(f"warning[{guide}.md" for guide in ("composite", "linear_model", "tutorial")),
+    "raw_tables_with_an_intercept",
+    "test_raw_tables[float64",
+    "units_of_the_columns",
+    "with_a_box_with_its_history",
+    "every_form[own term, reverse",
+    "a_qp_layer_matches",
     "demo_agrees_with",
     "flat_pixels",
     "steady_progress",
-    "gradient_on_raw_data[float64",
+    "gradient_on_raw_data",
     "kink_is_named_first",
     "other_libraries[integer csc",
     "other_libraries[lil",

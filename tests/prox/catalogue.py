@@ -172,9 +172,9 @@ PENALTIES = [
     # Moved, since at a singular matrix rounding decides between ∞ and a finite value.
     Entry(
         "LogDet",
-        lambda w: prox.Translated(prox.LogDet(w), 0.1),
+        lambda w: prox.Translated(prox.LogDet(w), 1.5),
         (0.8,),
-        lambda u, w: (-w * cp.log_det(u - 0.1), [u == u.H]),
+        lambda u, w: (-w * cp.log_det(u - 1.5), [u == u.H]),
         "complex",
         (3, 3),
     ),
