@@ -19,9 +19,9 @@ from jax.typing import ArrayLike
 
 PyTree = Any
 
-# Several sums are fastest in one serial kernel up to the first size. Up to the second, XLA's
-# vector code pays for stacking their terms. Beyond it they are taken apart, which needs no memory.
-_SERIAL_SIZE, _STACKED_SIZE = 2**10, 2**14
+# Up to this size several reductions share their kernels. Beyond it XLA's own sum is as fast.
+_JOINT_SIZE = 2**14
+_STACK = 8  # XLA gives each row of a taller stack a kernel of its own.
 
 
 def real_dtype(x: PyTree) -> jnp.dtype:
@@ -87,18 +87,30 @@ def dot(x: PyTree, y: PyTree) -> Array:
     return total(map(jnp.sum, jax.tree.leaves(products(x, y))))
 
 
-def _reduce(trees: Sequence[PyTree], combine: Any, alone: Any) -> Sequence[Array]:
+def _jointly(leaves: Sequence[Array], combine: Any) -> Sequence[Array]:
+    zeros = (np.zeros((), leaves[0].dtype),) * len(leaves)
+    joint = functools.partial(jax.tree.map, combine)
+    return lax.reduce(tuple(leaves), zeros, joint, tuple(range(leaves[0].ndim)))
+
+
+def _sums_of(leaves: Sequence[Array]) -> Sequence[Array]:
+    """On a CPU, XLA has no vector code for a joint reduction or a short sum. For a dot it has."""
+    first = leaves[0]
+    if jax.default_backend() != "cpu":
+        return _jointly(leaves, lax.add)
+    ones = jnp.ones(first.shape, first.dtype)
+    stacks = (jnp.stack(leaves[at : at + _STACK]) for at in range(0, len(leaves), _STACK))
+    totals = (jnp.tensordot(stack, ones, first.ndim, precision="highest") for stack in stacks)
+    return list(itertools.chain(*totals))
+
+
+def _reduce(trees: Sequence[PyTree], combine: Any, alone: Any, together: Any) -> Sequence[Array]:
     """Each tree reduced to a number, in as few kernels as pays. The reduction starts from 0."""
 
     def of_leaves(leaves: Sequence[Array]) -> Sequence[Array]:
-        first = leaves[0]
-        if first.size > _STACKED_SIZE or has_explicit_sharding(first):
+        if leaves[0].size > _JOINT_SIZE or has_explicit_sharding(leaves[0]):
             return [alone(leaf, initial=0) for leaf in leaves]
-        if first.size > _SERIAL_SIZE:
-            return list(alone(jnp.stack(leaves), tuple(range(1, first.ndim + 1)), initial=0))
-        zeros = (np.zeros((), first.dtype),) * len(leaves)
-        joint = functools.partial(jax.tree.map, combine)
-        return lax.reduce(tuple(leaves), zeros, joint, tuple(range(first.ndim)))
+        return together(leaves)
 
     by_leaf = map(of_leaves, zip(*map(jax.tree.leaves, trees), strict=True))
     return [functools.reduce(combine, parts) for parts in zip(*by_leaf, strict=True)]
@@ -106,12 +118,12 @@ def _reduce(trees: Sequence[PyTree], combine: Any, alone: Any) -> Sequence[Array
 
 def sums(*trees: PyTree) -> Sequence[Array]:
     """The sum of the entries of each tree."""
-    return _reduce(trees, lax.add, jnp.sum)
+    return _reduce(trees, lax.add, jnp.sum, _sums_of)
 
 
 def maxima(*trees: PyTree) -> Sequence[Array]:
     """The largest entry of each tree, or 0 if that is larger."""
-    return _reduce(trees, lax.max, jnp.max)
+    return _reduce(trees, lax.max, jnp.max, functools.partial(_jointly, combine=lax.max))
 
 
 def as_unit(length: Array) -> Array:

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxadareg._jax import tree
+from jaxadareg._jax.control import decided
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 
@@ -56,7 +57,7 @@ def ready(hessian: InverseHessian, prior: PyTree, lipschitz: Array) -> InverseHe
     """`hessian`, or if it is empty, the diagonal `prior`/L. A zero triangle silences old pairs."""
     is_empty = hessian.count == 0
     return hessian._replace(
-        inverse=jnp.where(is_empty, 0, hessian.inverse),
+        inverse=tree.scale(~is_empty, hessian.inverse),
         diagonal=tree.where(is_empty, tree.scale(1 / lipschitz, prior), hessian.diagonal),
     )
 
@@ -103,14 +104,21 @@ def update(
         (hessian.moves, hessian.changes),
         (s, y),
     )
-    is_new = jnp.arange(len(hessian.inverse), dtype=jnp.int32) == oldest
-    inverse = jnp.where(is_new[None] | is_new[:, None], 0, hessian.inverse)
-    with full_precision():
-        column = jnp.where(is_new, 1, -inverse @ overlaps)
-    inverse = jnp.where(is_new[None], column[:, None], inverse)
+    inverse = _bordered(hessian.inverse, overlaps, oldest)
     return InverseHessian(
         moves, changes, inverse, diagonal, hessian.count + is_usable.astype(jnp.int32)
     )
+
+
+def _bordered(inverse: Array, overlaps: Array, slot: Array) -> Array:
+    """The triangle's inverse, when the pair in `slot` has become the newest."""
+    new = (jnp.arange(len(inverse), dtype=jnp.int32) == slot).astype(inverse.dtype)
+    # Masks are factors, since XLA compiles a choice by position into a branch for each entry.
+    old = decided(1 - new)
+    with full_precision():
+        column = new - old * (inverse @ (old * overlaps))
+    column = jnp.where(jnp.isfinite(column), column, 0)
+    return old[:, None] * inverse * old[None] + column[:, None] * (1 - old[None])
 
 
 def _project(ring: PyTree, vector: PyTree) -> Array:
