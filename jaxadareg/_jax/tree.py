@@ -17,11 +17,10 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-PyTree = Any
+from jaxadareg._jax import reductions
+from jaxadareg._jax.reductions import has_explicit_sharding
 
-# Up to this size several reductions share their kernels. Beyond it XLA's own sum is as fast.
-_JOINT_SIZE = 2**14
-_STACK = 8  # XLA gives each row of a taller stack a kernel of its own.
+PyTree = Any
 
 
 def real_dtype(x: PyTree) -> jnp.dtype:
@@ -35,10 +34,6 @@ def epsilon(x: PyTree) -> float:
 
 def size(x: PyTree) -> int:
     return sum(map(jnp.size, jax.tree.leaves(x)))
-
-
-def has_explicit_sharding(leaf: Array) -> bool:
-    return any(jax.typeof(leaf).sharding.spec)
 
 
 def total(terms: Iterable[Array]) -> Array:
@@ -87,43 +82,19 @@ def dot(x: PyTree, y: PyTree) -> Array:
     return total(map(jnp.sum, jax.tree.leaves(products(x, y))))
 
 
-def _jointly(leaves: Sequence[Array], combine: Any) -> Sequence[Array]:
-    zeros = (np.zeros((), leaves[0].dtype),) * len(leaves)
-    joint = functools.partial(jax.tree.map, combine)
-    return lax.reduce(tuple(leaves), zeros, joint, tuple(range(leaves[0].ndim)))
-
-
-def _sums_of(leaves: Sequence[Array]) -> Sequence[Array]:
-    """On a CPU, XLA has no vector code for a joint reduction or a short sum. For a dot it has."""
-    first = leaves[0]
-    if jax.default_backend() != "cpu":
-        return _jointly(leaves, lax.add)
-    ones = jnp.ones(first.shape, first.dtype)
-    stacks = (jnp.stack(leaves[at : at + _STACK]) for at in range(0, len(leaves), _STACK))
-    totals = (jnp.tensordot(stack, ones, first.ndim, precision="highest") for stack in stacks)
-    return list(itertools.chain(*totals))
-
-
-def _reduce(trees: Sequence[PyTree], combine: Any, alone: Any, together: Any) -> Sequence[Array]:
-    """Each tree reduced to a number, in as few kernels as pays. The reduction starts from 0."""
-
-    def of_leaves(leaves: Sequence[Array]) -> Sequence[Array]:
-        if leaves[0].size > _JOINT_SIZE or has_explicit_sharding(leaves[0]):
-            return [alone(leaf, initial=0) for leaf in leaves]
-        return together(leaves)
-
-    by_leaf = map(of_leaves, zip(*map(jax.tree.leaves, trees), strict=True))
+def _reduce(trees: Sequence[PyTree], combine: Any, together: Any) -> Sequence[Array]:
+    by_leaf = map(together, zip(*map(jax.tree.leaves, trees), strict=True))
     return [functools.reduce(combine, parts) for parts in zip(*by_leaf, strict=True)]
 
 
 def sums(*trees: PyTree) -> Sequence[Array]:
     """The sum of the entries of each tree."""
-    return _reduce(trees, lax.add, jnp.sum, _sums_of)
+    return _reduce(trees, lax.add, reductions.sums)
 
 
 def maxima(*trees: PyTree) -> Sequence[Array]:
     """The largest entry of each tree, or 0 if that is larger."""
-    return _reduce(trees, lax.max, jnp.max, functools.partial(_jointly, combine=lax.max))
+    return _reduce(trees, lax.max, reductions.maxima)
 
 
 def as_unit(length: Array) -> Array:

@@ -16,6 +16,7 @@ from jax.custom_batching import custom_vmap
 from jaxadareg._core.staging import run_sealed
 from jaxadareg._jax import tree
 from jaxadareg._jax.jaxprs import has_primitive
+from jaxadareg._jax.reductions import is_one_cpu
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.linear.design import LinearObjective
 
@@ -32,7 +33,7 @@ def run_members(
 ) -> T:
     """`run_sealed`, with a rule for `vmap`. `x` has an entry for each unknown."""
     # With several devices the batch may be sharded, and an accelerator needs all of it at once.
-    if jax.device_count() > 1 or jax.default_backend() != "cpu":
+    if not is_one_cpu():
         return run_sealed(function, problem, x, *rest, **static)
     return run_sealed(_with_rule, problem, x, *rest, member=function, **static)
 

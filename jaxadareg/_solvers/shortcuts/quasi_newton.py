@@ -35,6 +35,8 @@ _MAX_SETBACKS = 200
 # In units of the rounding of x: a step that is too short to judge, and what it is stretched to.
 _DROWNED, _STRETCHED = 100, 1e4
 _STRETCH_CYCLE = 4  # One step in so many keeps its length.
+# L follows this share of the curvature met, and falls by this factor a step.
+_SLACK, _FALL = 0.8, 1.2
 
 
 class _Base(NamedTuple):
@@ -109,8 +111,8 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
 
     # A long trial that fails says nothing about L near the base.
     is_telling = (line.descends | line.has_minimum | direction.is_plain) & ~line.is_misled
-    lipschitz = jnp.where(is_telling, tracked_lipschitz(L, line.ratio, trial.is_finite), L)
-    return Move(trial, is_accepted, lipschitz, memory)
+    tracked = tracked_lipschitz(L, _SLACK * line.ratio, trial.is_finite, _FALL)
+    return Move(trial, is_accepted, jnp.where(is_telling, tracked, L), memory)
 
 
 def is_active(memory: Memory) -> Any:

@@ -62,11 +62,11 @@ def secant_ratio(sy: Array, yy: Array, s_norm: Array, y_norm: Array) -> Array:
     return jnp.where((s_norm > 0) & (yy > 0), ratio, 0)
 
 
-def tracked_lipschitz(lipschitz: Array, ratio: Array, is_finite: Array) -> Array:
+def tracked_lipschitz(lipschitz: Array, ratio: Array, is_finite: Array, fall: float) -> Array:
     """L after a step whose curvature was `ratio`·L.
 
     It rises at once, by a bounded factor because an exponential can show any curvature. It falls
-    by 1.2 a step, or faster when it is far too large.
+    by `fall` a step, or faster when it is far too large.
     """
-    factor = jnp.maximum(jnp.minimum(0.8 * ratio, 16), jnp.clip(100 * ratio, 0.25, 1 / 1.2))
+    factor = jnp.maximum(jnp.minimum(ratio, 16), jnp.clip(100 * ratio, 0.25, 1 / fall))
     return in_range(lipschitz * jnp.where(is_finite & jnp.isfinite(ratio), factor, 4))
