@@ -61,7 +61,7 @@ def survey(state: Any, metric: Metric, move: PyTree) -> Survey:
     count = jnp.maximum(count, 1)
     mean = jnp.where(xx > 0, jnp.exp(log_sum / count), 0)
     shares = jax.tree.map(lambda m, v: jnp.where(m > 0, m / (v + mean), 0), move, x)
-    shares_squared, _ = tree.sums(tree.squares(shares), shares)  # XLA splits a lone sum in two.
+    (shares_squared,) = tree.sums(tree.squares(shares))
     length, rounded = jnp.sqrt(xx), jnp.sqrt(xx + rounding)
     misfit = jnp.sqrt(jnp.abs(point.value)) / jnp.sqrt(curvature)
     gradient = curvature * unit * jnp.sqrt(gg)

@@ -17,9 +17,7 @@ def far_probe(earlier_x: PyTree) -> Phase:
         point, L = job.work.held, job.state.lipschitz
         travel = tree.sub(point.x, earlier_x)
         unit = tree.as_unit(point.size)
-        share = jnp.sqrt(
-            tree.sums(*setup.metric.products(unit, (travel, travel), (travel, point.x)))[0]
-        )
+        share = jnp.sqrt(*tree.sums(*setup.metric.products(unit, (travel, travel))))
         source = tree.add_scaled(point.x, jnp.where(share > 0, stretch / share, 0), travel)
         # The step is long enough for the subgradient of Ψ to survive rounding.
         return Proposal(source, 100 / stretch * L, L)

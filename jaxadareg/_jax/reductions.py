@@ -16,7 +16,7 @@ from jax import Array, lax
 Combine = Callable[[Array, Array], Array]
 
 # Beyond this size a stack leaves the cache, and one running sum loses digits.
-_SMALL = 2**14
+_SMALL = 4000
 _STACK = 8  # XLA gives each row of a taller stack a kernel of its own.
 _RUN = 64  # Entries this close pair up within one stream of memory.
 
@@ -58,7 +58,7 @@ def _jointly(terms: Sequence[Array], combine: Combine, axes: Sequence[int]) -> S
 def _halved(terms: Sequence[Array], combine: Combine) -> Sequence[Array]:
     """The terms with their entries combined in pairs, if that computes them all in one pass."""
     half, odd = divmod(terms[0].size, 2)
-    if odd or not is_one_cpu() or has_explicit_sharding(terms[0]):
+    if odd or len(terms) == 1 or not is_one_cpu() or has_explicit_sharding(terms[0]):
         return terms
     run = half if half % _RUN else _RUN
     return _jointly([term.reshape(-1, 2, run) for term in terms], combine, [1])

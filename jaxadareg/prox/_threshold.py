@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadareg._jax import varying
-from jaxadareg._jax.tree import PyTree, times
+from jaxadareg._jax.tree import PyTree, sums, times
 from jaxadareg.prox._blocks import Axis, block_max, block_sum
 from jaxadareg.prox._numerics import polished
 
@@ -69,7 +69,9 @@ def _excess_and_count(
 ) -> tuple[Array, Array]:
     heights = jax.tree.map(lambda gap: jnp.where(gap < 0, 0, gap), gaps)
     ones = jax.tree.map(lambda gap: (gap >= 0).astype(gap.dtype), gaps)
-    return block_sum(times(weights, heights), axis) - total, block_sum(times(weights, ones), axis)
+    terms = times(weights, heights), times(weights, ones)
+    mass, count = sums(*terms) if axis is None else (block_sum(term, axis) for term in terms)
+    return mass - total, count
 
 
 def _search(x: PyTree, total: Array, top: Array, axis: Axis, weights: PyTree | None) -> Array:

@@ -15,7 +15,7 @@ from jaxadareg._jax.control import unrolled_while
 from jaxadareg._jax.precision import matmul
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.linear.design import Design
-from jaxadareg._outer.linear.working_set import WorkingSet
+from jaxadareg._outer.linear.working_set import GRAM_DTYPE, WorkingSet
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.shortcuts import quasi_newton
 from jaxadareg._solvers.shortcuts.shortcut import Memory, blank_memory
@@ -51,7 +51,7 @@ def as_objective(
     if design.bend is None:
         return Objective(stage(exact, start.x), term, False)
     # Rounding must not give the model a direction that curves down.
-    ridge = 4 * float(jnp.finfo(jnp.float32).eps) * jnp.diagonal(working.gram)  # type: ignore[arg-type]
+    ridge = 4 * float(jnp.finfo(GRAM_DTYPE).eps) * jnp.diagonal(working.gram)  # type: ignore[arg-type]
     ones = jnp.ones_like(working.anchor)
     cross, corner = design.split(
         gradient(design, columns, design.bend(working.anchor, ones), start.x)

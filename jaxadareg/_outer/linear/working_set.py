@@ -15,7 +15,7 @@ from jaxadareg._outer.linear.design import CHUNK, Design
 # The Gram matrix is built again when the curvature of the loss has changed by this share.
 _STALE = 0.2
 # It is only a model, which each round corrects, and in this precision it takes half the time.
-_GRAM_DTYPE = jnp.float32
+GRAM_DTYPE = jnp.float32
 
 
 class WorkingSet(NamedTuple):
@@ -96,10 +96,10 @@ def _by_chunks(is_due: Array, change: Callable[[Array, Array], Array], value: An
 
 def _partial_gram(design: Design, working: Any, is_due: Array) -> Array:
     assert design.bend is not None
-    bend, narrow = jax.vmap(design.bend, (None, 0)), working.block.astype(_GRAM_DTYPE)
+    bend, narrow = jax.vmap(design.bend, (None, 0)), working.block.astype(GRAM_DTYPE)
 
     def with_rows(slots: Array, gram: Array) -> Array:
-        bent = bend(working.anchor, working.block[slots]).astype(_GRAM_DTYPE)
+        bent = bend(working.anchor, working.block[slots]).astype(GRAM_DTYPE)
         return gram.at[slots].set(matmul(bent, narrow.T).astype(gram.dtype), unique_indices=True)
 
     def refreshed(gram: Array) -> Array:
@@ -124,7 +124,7 @@ def dense_matrix(design: Design, means: Array) -> Array:
 def _whole_gram(design: Design, means: Array, z: Array) -> Array:
     assert design.bend is not None
     matrix = dense_matrix(design, means)
-    bent = jax.vmap(design.bend, (None, 1))(z, matrix).astype(_GRAM_DTYPE)
+    bent = jax.vmap(design.bend, (None, 1))(z, matrix).astype(GRAM_DTYPE)
     # XLA would fold this transpose into the product, which then takes half as long again.
-    gram = matmul(lax.optimization_barrier(bent), matrix.astype(_GRAM_DTYPE)).astype(z.dtype)
+    gram = matmul(lax.optimization_barrier(bent), matrix.astype(GRAM_DTYPE)).astype(z.dtype)
     return (gram + gram.T) / 2

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._jax import tree
-from jaxadareg._jax.control import NEVER
+from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.state import AdaRegState
 
@@ -45,12 +45,14 @@ def trusted_scales(state: AdaRegState) -> PyTree:
     In a robust loss a few entries are flat at any moment, and stiff a few steps later. Their long
     steps would raise L for all. x is still judged in the full scales.
     """
-    size = tree.size(state.scales)
-    if size < _MANY:
+    if tree.size(state.scales) < _MANY:
         return state.scales
-    logs = jax.tree.map(jnp.log2, state.scales)
+    return once_if((state.handover > 0) & (state.memory.trust == 0), _cut_back, state.scales)
+
+
+def _cut_back(scales: PyTree) -> PyTree:
+    logs, size = jax.tree.map(jnp.log2, scales), tree.size(scales)
     mean, mean_square = (total / size for total in tree.sums(logs, tree.squares(logs)))
     deviation = jnp.sqrt(jnp.maximum(mean_square - mean * mean, 0))
     cap = jnp.ldexp(jnp.ones_like(mean), (mean + 2 * deviation + 0.01).astype(jnp.int32))
-    cut = jax.tree.map(lambda leaf: jnp.minimum(leaf, cap.astype(leaf.dtype)), state.scales)
-    return tree.where((state.handover > 0) & (state.memory.trust == 0), cut, state.scales)
+    return jax.tree.map(lambda leaf: jnp.minimum(leaf, cap.astype(leaf.dtype)), scales)
