@@ -18,6 +18,7 @@ from jaxadareg._core.metric import divided
 from jaxadareg._jax import tree, varying
 from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.precision import full_precision, matmul
+from jaxadareg._jax.reductions import has_explicit_sharding
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.lagrangian.descent import Orders
 from jaxadareg._outer.lagrangian.subproblem import Outcome, Split, Subproblem
@@ -36,7 +37,7 @@ def applies(problem: CompositeObjective, x: PyTree) -> bool:
     can_batch = not (operator.effects or has_primitive(operator, "pure_callback", "ffi_call"))
     leaves = jax.tree.leaves(x)
     is_plain = not any(map(jnp.iscomplexobj, leaves)) and not any(
-        map(tree.has_explicit_sharding, leaves)
+        map(has_explicit_sharding, leaves)
     )
     has_derivatives = problem.plain.term.has_derivative and problem.coupling.term.has_derivative
     return tree.size(x) <= MOST_UNKNOWNS and can_batch and is_plain and has_derivatives

@@ -18,6 +18,7 @@ from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import is_traced, record
 from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.precision import full_precision
+from jaxadareg._jax.reductions import has_explicit_sharding
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.linear.restriction import can_restrict
 from jaxadareg._solvers.adareg import AdaReg
@@ -138,7 +139,7 @@ def _is_plain(model: LinearModel, A: Any, leaves: list[Array]) -> bool:
 
 
 def _is_spread(array: Array) -> bool:
-    return tree.has_explicit_sharding(array) or (tree.is_placed(array) and not is_traced(array))
+    return has_explicit_sharding(array) or (tree.is_placed(array) and not is_traced(array))
 
 
 def _hessian_of(loss: Staged, z: Any) -> Staged | None:

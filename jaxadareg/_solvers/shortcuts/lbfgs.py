@@ -15,6 +15,7 @@ from jax import Array, lax
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import decided
 from jaxadareg._jax.precision import full_precision
+from jaxadareg._jax.reductions import has_explicit_sharding
 from jaxadareg._jax.tree import PyTree
 
 # A small x has room for more pairs at no cost in time, and they span all of it.
@@ -125,7 +126,7 @@ def _project(ring: PyTree, vector: PyTree) -> Array:
     """Re⟨row, vector⟩ for each row of `ring`."""
 
     def of_leaf(rows: Array, leaf: Array) -> Array:
-        if tree.has_explicit_sharding(leaf):  # JAX refuses to contract over it.
+        if has_explicit_sharding(leaf):  # JAX refuses to contract over it.
             return jnp.sum(tree.products(rows, leaf[None]), axis=tuple(range(1, rows.ndim)))
         return jnp.real(jnp.tensordot(rows, jnp.conj(leaf), leaf.ndim))
 
