@@ -16,7 +16,7 @@ _FEWEST_ROUNDS, _LONG_SECONDS = 3, 5
 class Result:
     run: Callable[[], Any] = dataclasses.field(repr=False)
     is_reached: bool  # if not, the run ended at a cap or stalled, and its figures are lower bounds
-    evals: int | None = None
+    evals: int | None = None  # or steps, for a peer
     compile_seconds: float | None = None
     seconds: float = float("inf")
 

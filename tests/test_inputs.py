@@ -35,6 +35,16 @@ def test_data_start_and_weights_from_other_libraries(hold):
     assert_allclose(sol.x, reference_lasso(A, B, 1.0), atol=1e-7)
 
 
+@pytest.mark.parametrize("is_linear_model", [False, True])
+def test_a_float64_sparse_matrix_serves_a_float32_x(is_linear_model):
+    model = jar.LinearModel(lambda z: jnp.sum((z - 1) ** 2))
+    fun = model if is_linear_model else lambda x, A: model(x, A)
+    matrix = scipy.sparse.diags_array([1.0, 2.0, 4.0])
+    sol = jar.minimize(fun, np.zeros(3, np.float32), args=(matrix,))
+    assert sol.x.dtype == np.float32
+    assert_allclose(sol.x, [1, 0.5, 0.25], rtol=1e-4)
+
+
 def test_a_sparse_matrix_stays_sparse():
     problem = jar.Problem(lambda x, A: jnp.sum(A @ x), args=(scipy.sparse.eye_array(10**5),))
     objective = objective_of(problem, np.zeros(10**5))

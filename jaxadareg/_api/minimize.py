@@ -106,12 +106,12 @@ def minimize(
     problem, (x0, whole) = Problem(fun, prox, args), split_model(x0)
 
     with jax.transfer_guard("allow"):  # The settings go to the device, and the status comes back.
+        x0 = as_parameters(x0)
         if isinstance(fun, LinearModel):
-            problem = Problem(fun, prox, with_matrix_on_device(args))
+            problem = Problem(fun, prox, with_matrix_on_device(args, tree.real_dtype(x0)))
         problem.fun = lambda x, *args: fun(whole(x), *args)
         tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
         request = Request(as_solver(solver), tolerances, max_evals, None, None)
-        x0 = as_parameters(x0)
         request = narrowed(request, tree.real_dtype(x0))
         inputs: Any
         if composites := as_composites(composite):

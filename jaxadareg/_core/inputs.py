@@ -26,22 +26,27 @@ def _is_foreign(leaf: Any) -> bool:
     return is_sparse(leaf) or is_array_like(leaf) or _is_list_of_numbers(leaf)
 
 
-def as_jax_data(args: PyTree) -> PyTree:
-    """`args` with arrays for tables and lists of numbers, and JAX's sparse matrices for SciPy's."""
+def as_jax_data(args: PyTree, dtype: Any = None) -> PyTree:
+    """`args` with arrays for tables and lists of numbers, and JAX's sparse matrices for SciPy's.
+
+    Those get the precision of `dtype`, since JAX has no gradient for one that is wider than x.
+    """
 
     def convert(leaf: Any) -> Any:
         if is_sparse(leaf):
-            return _as_bcoo(leaf.tocoo())
+            return _as_bcoo(leaf.tocoo(), dtype)
         return numbers_of(leaf) if _is_foreign(leaf) else leaf
 
     return jax.tree.map(convert, args, is_leaf=_is_list_of_numbers)
 
 
-def _as_bcoo(matrix: Any) -> Any:
+def _as_bcoo(matrix: Any, dtype: Any) -> Any:
     from jax.experimental import sparse  # It is slow to import.
 
     indices: Any = np.stack(getattr(matrix, "coords", None) or (matrix.row, matrix.col), axis=1)
     entries = matrix.data if matrix.dtype.kind in "fc" else matrix.data.astype(np.float32)
+    if dtype is not None:
+        entries = entries.astype(np.result_type(dtype, 1j if np.iscomplexobj(entries) else 1.0))
     return sparse.BCOO((entries, indices), shape=matrix.shape)
 
 

@@ -138,7 +138,7 @@ def _smooth_with_any_data(problem: Problem, x: PyTree, has_aux: bool) -> Staged:
     except (TypeError, ValueError, AttributeError, IndexError, KeyError):
         if not has_foreign_data(problem.args):
             raise
-    return _smooth(problem.fun, as_jax_data(problem.args), x, has_aux)
+    return _smooth(problem.fun, as_jax_data(problem.args, tree.real_dtype(x)), x, has_aux)
 
 
 def _smooth(fun: Callable[..., Any], args: tuple[Any, ...], x: PyTree, has_aux: bool) -> Staged:

@@ -5,13 +5,14 @@ sum. It does for a dot, and for a joint reduction of pairs.
 """
 
 import functools
-import itertools
 from collections.abc import Callable, Sequence
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+
+from jaxadareg._jax.precision import full_precision
 
 Combine = Callable[[Array, Array], Array]
 
@@ -34,16 +35,15 @@ def sums(terms: Sequence[Array]) -> Sequence[Array]:
     first = terms[0]
     if first.size > _SMALL or has_explicit_sharding(first):
         return [jnp.sum(half) for half in _halved(terms, lax.add)]
-    if not is_one_cpu():
+    if jax.default_backend() != "cpu":
         return _jointly(terms, lax.add, range(first.ndim))
     ones = jnp.ones(first.shape, first.dtype)
     stacks = (jnp.stack(terms[at : at + _STACK]) for at in range(0, len(terms), _STACK))
-    totals = (jnp.tensordot(stack, ones, first.ndim, precision="highest") for stack in stacks)
-    return list(itertools.chain(*totals))
+    with full_precision():
+        return [total for stack in stacks for total in jnp.tensordot(stack, ones, first.ndim)]
 
 
 def maxima(terms: Sequence[Array]) -> Sequence[Array]:
-    """None is below 0."""
     first = terms[0]
     if first.size > _SMALL or has_explicit_sharding(first):
         return [jnp.max(half, initial=0) for half in _halved(terms, lax.max)]

@@ -93,7 +93,7 @@ def sums(*trees: PyTree) -> Sequence[Array]:
 
 
 def maxima(*trees: PyTree) -> Sequence[Array]:
-    """The largest entry of each tree, or 0 if that is larger."""
+    """The largest entry of each tree. No entry may be negative."""
     return _reduce(trees, lax.max, reductions.maxima)
 
 

@@ -86,9 +86,9 @@ def test_rows_that_meet_only_far_away_are_not_infeasible(dtype):
 
 @each_dtype
 def test_a_slice_of_the_sweep(dtype):
-    counts = sum(sweep.tally(range(48), dtype, max_evals=5000).values(), collections.Counter())
+    counts = sum(sweep.tally(range(144), dtype, max_evals=5000).values(), collections.Counter())
     assert not [verdict for verdict in counts if "false" in verdict]
-    assert counts["CONVERGED"] >= 30 and counts["INFEASIBLE"] >= 4 and counts["DIVERGED"] >= 6
+    assert counts["CONVERGED"] >= 90 and counts["INFEASIBLE"] >= 12 and counts["DIVERGED"] >= 18
 
 
 def test_the_certificate_holds_when_it_is_computed_outside():

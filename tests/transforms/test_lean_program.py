@@ -8,6 +8,7 @@ from jax import lax
 from numpy.testing import assert_allclose
 
 import jaxadareg as jar
+from jaxadareg._jax import tree
 from tests.transforms.support import equations
 
 A = np.ones((100, 500), np.float32)
@@ -64,8 +65,31 @@ def test_fun_may_use_the_axis_name_of_a_batch():
     assert_allclose(jax.vmap(solve, axis_name="batch")(jnp.array([1.0, 3.0])), [2, 2])
 
 
-@pytest.mark.parametrize("size", [2**14, 2**14 + 1])
-def test_both_ways_to_sum(size):
-    target = np.linspace(-2, 2, size)
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+@pytest.mark.parametrize("shape", [(), (0,), (7, 3), (4001,), (2, 2001), (64, 128)], ids=str)
+def test_every_way_to_reduce_agrees_with_numpy(shape, backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    terms = np.random.default_rng(0).random((11, *shape))
+    terms[3] = np.nan
+    sums, maxima = jax.jit(lambda terms: (tree.sums(*terms), tree.maxima(*terms)))(terms)
+    assert_allclose(sums, [term.sum() for term in terms], rtol=1e-12)
+    assert_allclose(maxima, [term.max(initial=0) for term in terms])
+
+
+def test_a_large_x_is_solved():
+    target = np.linspace(-2, 2, 2**14)
     sol = jar.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, 0 * target, jar.prox.L1(1.0))
     assert_allclose(sol.x, target - np.clip(target, -1, 1), atol=1e-9)
+
+
+def test_momentum_needs_far_fewer_steps_than_fista_with_the_safe_step():
+    """One steep direction would set FISTA's step for all the others."""
+    curvatures = np.r_[100, np.linspace(0.01, 1, 99)]
+    x, y, t, steps = np.ones(100), np.ones(100), 1.0, 0
+    while np.linalg.norm(curvatures * x) > 1e-6:
+        z = y - curvatures * y / 100
+        t = 1 if (y - z) @ (z - x) > 0 else t + 1
+        x, y, steps = z, z + (t - 1) / (t + 2) * (z - x), steps + 1
+    solver = jar.AdaReg(shortcut="momentum", metric="none")
+    sol = jar.minimize(lambda x: curvatures @ x**2 / 2, np.ones(100), atol=1e-6, solver=solver)
+    assert sol.success and sol.num_evals < steps / 2

@@ -106,9 +106,9 @@ def test_unrolling_and_watching_do_not_change_the_answer(max_evals):
 
 
 def products_in(jaxpr):
-    """The matrix products that `jaxpr` runs, counting every trip of a loop of fixed length."""
+    """The products with A that `jaxpr` runs, counting every trip of a loop of fixed length."""
     return sum(
-        (eqn.primitive.name == "dot_general")
+        (eqn.primitive.name == "dot_general" and A.shape in (v.aval.shape for v in eqn.invars))
         + eqn.params.get("length", 1) * sum(map(products_in, inner_jaxprs(eqn)))
         for eqn in jaxpr.eqns
     )

@@ -86,11 +86,11 @@ class LinearObjective:
     design: Design
 
 
-def with_matrix_on_device(args: tuple[Any, ...]) -> tuple[Any, ...]:
+def with_matrix_on_device(args: tuple[Any, ...], dtype: Any) -> tuple[Any, ...]:
     """So that `fun` and the head start share one copy of A."""
     if not args:
         raise TypeError("a LinearModel needs its matrix as the first of args: write args=(A, ...)")
-    return jax.tree.map(jnp.asarray, as_jax_data(args[0])), *args[1:]
+    return jax.tree.map(jnp.asarray, as_jax_data(args[0], dtype)), *args[1:]
 
 
 def design_for(
