@@ -286,3 +286,17 @@ def test_flat_pixels_of_a_robust_loss_do_not_slow_the_rest():
     assert scaled.success
     assert np.max(scaled.state.scales) >= 16
     assert scaled.num_evals < 1.6 * plain.num_evals
+
+
+def test_momentum_takes_fewer_steps_than_a_restarted_fista_that_is_told_l():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(120, 100)) + rng.normal(size=(120, 1))
+    hessian, lipschitz = A.T @ A, np.linalg.norm(A, 2) ** 2
+    x, y, t, steps = np.ones(100), np.ones(100), 1, 0
+    while np.linalg.norm(hessian @ x) > 1e-6:
+        z = y - hessian @ y / lipschitz
+        t = 1 if (y - z) @ (z - x) > 0 else t + 1
+        x, y, steps = z, z + (t - 1) / (t + 2) * (z - x), steps + 1
+    solver = jar.AdaReg(shortcut="momentum")
+    sol = jar.minimize(lambda x: x @ hessian @ x / 2, np.ones(100), atol=1e-6, solver=solver)
+    assert sol.success and sol.num_evals < 0.8 * steps

@@ -80,16 +80,3 @@ def test_a_large_x_is_solved():
     target = np.linspace(-2, 2, 2**14)
     sol = jar.minimize(lambda x: jnp.sum((x - target) ** 2) / 2, 0 * target, jar.prox.L1(1.0))
     assert_allclose(sol.x, target - np.clip(target, -1, 1), atol=1e-9)
-
-
-def test_momentum_needs_far_fewer_steps_than_fista_with_the_safe_step():
-    """One steep direction would set FISTA's step for all the others."""
-    curvatures = np.r_[100, np.linspace(0.01, 1, 99)]
-    x, y, t, steps = np.ones(100), np.ones(100), 1.0, 0
-    while np.linalg.norm(curvatures * x) > 1e-6:
-        z = y - curvatures * y / 100
-        t = 1 if (y - z) @ (z - x) > 0 else t + 1
-        x, y, steps = z, z + (t - 1) / (t + 2) * (z - x), steps + 1
-    solver = jar.AdaReg(shortcut="momentum", metric="none")
-    sol = jar.minimize(lambda x: curvatures @ x**2 / 2, np.ones(100), atol=1e-6, solver=solver)
-    assert sol.success and sol.num_evals < steps / 2
