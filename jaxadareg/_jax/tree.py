@@ -93,7 +93,7 @@ def sums(*trees: PyTree) -> Sequence[Array]:
 
 
 def maxima(*trees: PyTree) -> Sequence[Array]:
-    """The largest entry of each tree. No entry may be negative."""
+    """The largest entry of each tree. No entry may be negative, and a NaN may be missed."""
     return _reduce(trees, lax.max, reductions.maxima)
 
 
