@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxadareg._jax import varying
+from jaxadareg._jax import platform, varying
 from jaxadareg._jax.tree import PyTree, where
 
 T = TypeVar("T")
@@ -70,4 +70,4 @@ def unrolled_while(
         return loop(unroll, step, value)
     shared = jax.jit(step)  # Both platforms' loops use one trace.
     on_cpu, elsewhere = (functools.partial(loop, k, shared) for k in (1, _ACCELERATOR_UNROLL))
-    return lax.platform_dependent(value, cpu=on_cpu, default=elsewhere)
+    return platform.choose(value, cpu=on_cpu, accelerator=elsewhere)

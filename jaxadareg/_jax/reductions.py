@@ -6,12 +6,14 @@ sum. It does for a dot, and for a joint reduction of pairs.
 
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxadareg._jax import platform
 from jaxadareg._jax.precision import full_precision
 
 Combine = Callable[[Array, Array], Array]
@@ -22,43 +24,57 @@ _STACK = 8  # XLA gives each row of a taller stack a kernel of its own.
 _RUN = 64  # Entries this close pair up within one stream of memory.
 
 
-def has_explicit_sharding(leaf: Array) -> bool:
-    return any(jax.typeof(leaf).sharding.spec)
-
-
-def is_one_cpu() -> bool:
-    """Whether programs run on a CPU, with no array spread over devices."""
-    return jax.default_backend() == "cpu" and jax.device_count() == 1
-
-
 def sums(terms: Sequence[Array]) -> Sequence[Array]:
-    first = terms[0]
-    if first.size > _SMALL or has_explicit_sharding(first):
-        return [jnp.sum(half) for half in _halved(terms, lax.add)]
-    if jax.default_backend() != "cpu":
-        return _jointly(terms, lax.add, range(first.ndim))
-    ones = jnp.ones(first.shape, first.dtype)
-    stacks = (jnp.stack(terms[at : at + _STACK]) for at in range(0, len(terms), _STACK))
-    with full_precision():
-        return [total for stack in stacks for total in jnp.tensordot(stack, ones, first.ndim)]
+    if not _is_small(terms[0]):
+        return _in_pairs(terms, lax.add)
+    return platform.choose(terms, cpu=_stacked_sums, accelerator=_joint_sums)
 
 
 def maxima(terms: Sequence[Array]) -> Sequence[Array]:
-    first = terms[0]
-    if first.size > _SMALL or has_explicit_sharding(first):
-        return [jnp.max(half, initial=0) for half in _halved(terms, lax.max)]
-    return _jointly(terms, lax.max, range(first.ndim))
+    if not _is_small(terms[0]):
+        return _in_pairs(terms, lax.max)
+    return _jointly(terms, lax.max, tuple(range(terms[0].ndim)))
 
 
-def _jointly(terms: Sequence[Array], combine: Combine, axes: Sequence[int]) -> Sequence[Array]:
-    zeros = (np.zeros((), terms[0].dtype),) * len(terms)
-    return lax.reduce(tuple(terms), zeros, functools.partial(jax.tree.map, combine), tuple(axes))
+def _is_small(term: Array) -> bool:
+    return term.size <= _SMALL and not platform.has_explicit_sharding(term)
 
 
-def _halved(terms: Sequence[Array], combine: Combine) -> Sequence[Array]:
-    """The terms with their entries combined in pairs, if that computes them all in one pass."""
-    half, odd = divmod(terms[0].size, 2)
-    if odd or len(terms) == 1 or not is_one_cpu() or has_explicit_sharding(terms[0]):
-        return terms
-    run = half if half % _RUN else _RUN
-    return _jointly([term.reshape(-1, 2, run) for term in terms], combine, [1])
+def _stacked_sums(terms: Sequence[Array]) -> Sequence[Array]:
+    ones = jnp.ones(terms[0].shape, terms[0].dtype)
+    stacks = (jnp.stack(terms[at : at + _STACK]) for at in range(0, len(terms), _STACK))
+    with full_precision():
+        return [total for stack in stacks for total in jnp.tensordot(stack, ones, ones.ndim)]
+
+
+def _joint_sums(terms: Sequence[Array]) -> Sequence[Array]:
+    return _jointly(terms, lax.add, tuple(range(terms[0].ndim)))
+
+
+def _in_pairs(terms: Sequence[Array], combine: Combine) -> Sequence[Array]:
+    """On a CPU, entries are first combined in pairs, which computes all terms in one pass."""
+    (half, odd), apart = divmod(terms[0].size, 2), functools.partial(_apart, combine=combine)
+    if odd or len(terms) == 1 or platform.may_be_sharded(terms):
+        return apart(terms)
+
+    def paired(terms: Sequence[Array]) -> Sequence[Array]:
+        pairs = [term.reshape(-1, 2, half if half % _RUN else _RUN) for term in terms]
+        return apart(_jointly(pairs, combine, (1,)))
+
+    return platform.choose(terms, cpu=paired, accelerator=apart)
+
+
+def _apart(terms: Sequence[Array], combine: Combine, axes: Any = None) -> Sequence[Array]:
+    return [jnp.sum(v, axes) if combine is lax.add else jnp.max(v, axes, initial=0) for v in terms]
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(1, 2))
+def _jointly(terms: Sequence[Array], combine: Combine, axes: tuple[int, ...]) -> Sequence[Array]:
+    zeros = [np.zeros((), terms[0].dtype)] * len(terms)
+    return lax.reduce(list(terms), zeros, functools.partial(jax.tree.map, combine), axes)
+
+
+@_jointly.defjvp
+def _jointly_jvp(combine: Combine, axes: tuple[int, ...], primals: Any, tangents: Any) -> Any:
+    """JAX's own rule fails if a term is constant."""
+    return jax.jvp(functools.partial(_apart, combine=combine, axes=axes), primals, tangents)

@@ -18,7 +18,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxadareg._jax import reductions
-from jaxadareg._jax.reductions import has_explicit_sharding
+from jaxadareg._jax.platform import has_explicit_sharding
 
 PyTree = Any
 

@@ -10,13 +10,12 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
-from jax import Array, lax
+from jax import Array, export, lax
 from jax.custom_batching import custom_vmap
 
 from jaxadareg._core.staging import run_sealed
-from jaxadareg._jax import tree
+from jaxadareg._jax import platform, tree
 from jaxadareg._jax.jaxprs import has_primitive
-from jaxadareg._jax.reductions import is_one_cpu
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.linear.design import LinearObjective
 
@@ -32,13 +31,12 @@ def run_members(
     function: Callable[..., T], problem: PyTree, x: PyTree, *rest: PyTree, **static: Hashable
 ) -> T:
     """`run_sealed`, with a rule for `vmap`. `x` has an entry for each unknown."""
-    # With several devices the batch may be sharded, and an accelerator needs all of it at once.
-    if not is_one_cpu():
-        return run_sealed(function, problem, x, *rest, **static)
     return run_sealed(_with_rule, problem, x, *rest, member=function, **static)
 
 
 def _with_rule(*inputs: PyTree, member: Callable[..., T], **static: Hashable) -> T:
+    if platform.may_be_sharded(inputs):  # The batch may be what is sharded.
+        return member(*inputs, **static)
     leaves, structure = jax.tree.flatten(inputs)
     unknowns = tree.size(inputs[1])
     may_share = not isinstance(inputs[0], LinearObjective)  # Each member has columns of its own.
@@ -57,21 +55,30 @@ def _with_rule(*inputs: PyTree, member: Callable[..., T], **static: Hashable) ->
     def rule(size: int, is_batched: list[bool], *leaves: Array) -> tuple[T, PyTree]:
         own = [leaf if flag else None for leaf, flag in zip(leaves, is_batched, strict=True)]
         shared = [None if flag else leaf for leaf, flag in zip(leaves, is_batched, strict=True)]
-        if may_share and _lockstep_pays(size, unknowns, own, shared):
-            outputs = jax.vmap(functools.partial(_joined, one, shared))(own)
+        together = jax.vmap(one, tuple(0 if flag else None for flag in is_batched))
+        if platform.may_be_sharded(leaves) or (
+            may_share and _lockstep_pays(size, unknowns, own, shared)
+        ):
+            outputs = together(*leaves)
         else:
-            outputs = lax.map(functools.partial(_joined, each, shared), own)
+            in_turn = functools.partial(_in_turn, each, is_batched)
+            outputs = platform.choose_lazily(*leaves, cpu=in_turn, accelerator=together)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
     return each(*leaves)
 
 
-def _joined(function: Callable[..., T], shared: list[Any], own: list[Any]) -> T:
-    return function(*(a if b is None else b for a, b in zip(shared, own, strict=True)))
+def _in_turn(function: Callable[..., T], is_batched: list[bool], *leaves: Array) -> T:
+    def member(own: dict[int, Array]) -> T:
+        return function(*(own.get(index, leaf) for index, leaf in enumerate(leaves)))
+
+    return lax.map(
+        member, {index: leaves[index] for index, is_own in enumerate(is_batched) if is_own}
+    )
 
 
 def _lockstep_pays(size: int, unknowns: int, own: PyTree, shared: PyTree) -> bool:
-    if size < _FEWEST_IN_LOCKSTEP:
+    if export.is_symbolic_dim(size) or size < _FEWEST_IN_LOCKSTEP:
         return False
     step = _STEP_PASSES * (unknowns + _LEAST_UNKNOWNS) + tree.size(own) / size
     return tree.size(shared) > _MARGIN * step

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._core.point import Point
-from jaxadareg._jax import tree
+from jaxadareg._jax import platform, tree
 from jaxadareg._jax.control import NEVER, record
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.shortcuts.shortcut import Memory
@@ -105,14 +105,14 @@ class WarmStart(NamedTuple):
 def blank_fields(x0: PyTree, warm: WarmStart) -> dict[str, Any]:
     """The fields of a `State` before f has been evaluated."""
     zero = jnp.zeros((), tree.real_dtype(x0))
-    one, unknown = zero + 1, zero + jnp.inf
+    one, unknown, none = zero + 1, zero + jnp.inf, jnp.int32(0)
     return {
         "point": Point(x0, zero, x0, unknown, zero, unknown),
         "lipschitz": one,
         "sigma": one,
         "first_mapping_norm": unknown,
-        "num_evals": jnp.int32(0),
-        "num_steps": jnp.int32(0),
+        "num_evals": platform.refusing_tpu(none) if zero.dtype == jnp.float64 else none,
+        "num_steps": none,
         "round": Round(x0, x0, x0, zero, one),
         "scales": warm.scales,
         "curvature": warm.curvature,

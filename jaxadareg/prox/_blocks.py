@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._jax.reductions import has_explicit_sharding
+from jaxadareg._jax.platform import has_explicit_sharding
 from jaxadareg._jax.tree import PyTree, real_dtype, total
 from jaxadareg.prox._numerics import root, squared_modulus, unit_for
 from jaxadareg.prox._parameters import fitted, inexact, scalar, spread

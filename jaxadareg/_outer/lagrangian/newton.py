@@ -17,8 +17,8 @@ from jaxadareg._core.coupling import CompositeObjective
 from jaxadareg._core.metric import divided
 from jaxadareg._jax import tree, varying
 from jaxadareg._jax.jaxprs import has_primitive
+from jaxadareg._jax.platform import has_explicit_sharding
 from jaxadareg._jax.precision import full_precision, matmul
-from jaxadareg._jax.reductions import has_explicit_sharding
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.lagrangian.descent import Orders
 from jaxadareg._outer.lagrangian.subproblem import Outcome, Split, Subproblem

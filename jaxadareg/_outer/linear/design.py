@@ -14,11 +14,11 @@ from jaxadareg._core.objective import Objective, objective_of
 from jaxadareg._core.problem import Problem
 from jaxadareg._core.staging import Staged, stage
 from jaxadareg._driver.solve import Request
-from jaxadareg._jax import tree, varying
-from jaxadareg._jax.control import is_traced, record
+from jaxadareg._jax import tree
+from jaxadareg._jax.control import record
 from jaxadareg._jax.jaxprs import has_primitive
+from jaxadareg._jax.platform import may_be_sharded
 from jaxadareg._jax.precision import full_precision
-from jaxadareg._jax.reductions import has_explicit_sharding
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._outer.linear.restriction import can_restrict
 from jaxadareg._solvers.adareg import AdaReg
@@ -131,15 +131,11 @@ def _is_plain(model: LinearModel, A: Any, leaves: list[Array]) -> bool:
     arrays = [*leaves, *jax.tree.leaves(A)]
     if not all(isinstance(array, Array) and not jnp.iscomplexobj(array) for array in arrays):
         return False
-    if varying.axes_of(arrays) or any(map(_is_spread, arrays)):
+    if may_be_sharded(arrays):
         return False
     w, *b = leaves
     has_usual_intercept = [leaf.shape for leaf in b] == [w.shape[1:]] * bool(model.intercept)
     return w.ndim in (1, 2) and w.size > 0 and has_usual_intercept
-
-
-def _is_spread(array: Array) -> bool:
-    return has_explicit_sharding(array) or (tree.is_placed(array) and not is_traced(array))
 
 
 def _hessian_of(loss: Staged, z: Any) -> Staged | None:

@@ -14,8 +14,8 @@ from jax import Array, lax
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import decided
+from jaxadareg._jax.platform import has_explicit_sharding
 from jaxadareg._jax.precision import full_precision
-from jaxadareg._jax.reductions import has_explicit_sharding
 from jaxadareg._jax.tree import PyTree
 
 # A small x has room for more pairs at no cost in time, and they span all of it.
