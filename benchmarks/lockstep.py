@@ -13,10 +13,11 @@ from jax import Array, lax
 import jaxadareg as jar
 from benchmarks import page, timing, training
 from benchmarks.result import Result, time_in_turns
-from jaxadareg._core.objective import Objective, objective_of
-from jaxadareg._core.point import Point
-from jaxadareg._solvers.base import first_state, setup_of
-from jaxadareg._solvers.state import Limits
+from jaxadareg._api.solvers import first_state
+from jaxadareg._problem.objective import Objective, objective_of
+from jaxadareg._problem.point import Point
+from jaxadareg._solvers.phases import Setup
+from jaxadareg._solvers.state import Limits, cold_start
 
 STEPS = 40
 WIDTHS = None, 8, 32, 256
@@ -33,9 +34,10 @@ def row(shortcut: str) -> list[str]:
     def steps(count: Array, member: tuple[Array, Point, Array]) -> Array:
         patch, point, lipschitz = member
         own = objective(patch)
-        blank = solver.blank_state(own, x0, solver.warm_start(x0))
+        method = solver.method(own, x0)
+        blank = method.blank_state(x0, cold_start(x0, solver.keeps_pairs))
         state = dataclasses.replace(blank, point=point, lipschitz=lipschitz)
-        setup, (step,) = setup_of(solver, own, state, Limits()), solver.fast_steps(own, x0)
+        setup, (step,) = Setup(own, method.metric(state), Limits(), None), method.fast_steps
         return lax.fori_loop(0, count, lambda _, now: step.advance(setup, now), state).x
 
     def every(width: int | None, count: Array, members: object) -> Array:

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg._core.objective import objective_of
+from jaxadareg._problem.objective import objective_of
 from tests.common import COLUMNS, arguments, quadratic, reference_lasso, regression, solve, status
 
 A, B = regression()

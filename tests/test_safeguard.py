@@ -11,10 +11,12 @@ from numpy.testing import assert_allclose
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg._core.point import certify, evaluate_prox
 from jaxadareg._jax import tree
+from jaxadareg._problem.point import certify, evaluate_prox
+from jaxadareg._solvers import adareg
 from jaxadareg._solvers.paper import bounds
-from jaxadareg._solvers.shortcuts.shortcut import Move
+from jaxadareg._solvers.safeguard import Safeguard
+from jaxadareg._solvers.shortcuts.memory import Move
 from tests.common import reference_lasso, regression, solve, status
 
 
@@ -28,31 +30,35 @@ def wander(stride, setup, point, lipschitz, memory):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Useless(jar.AdaReg):
-    def shortcuts(self, objective, x):
-        return [functools.partial(wander, 0.0)]
+class WithShortcut(jar.AdaReg):
+    def method(self, objective, x):
+        return adareg.method(objective, Safeguard(self, self.theta), [self.move], self.metric)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Diverging(jar.AdaReg):
-    def shortcuts(self, objective, x):
-        return [functools.partial(wander, 3.0)]
+class Useless(WithShortcut):
+    move = staticmethod(functools.partial(wander, 0.0))
 
 
-def leap(setup, point, lipschitz, memory):
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Diverging(WithShortcut):
+    move = staticmethod(functools.partial(wander, 3.0))
+
+
+def leap(height, setup, point, lipschitz, memory):
     """Goes to (0, height) whatever f is there."""
-    target = jnp.array([0.0, setup.solver.height])
+    target = jnp.array([0.0, height])
     reached = evaluate_prox(setup.objective, setup.metric, target, 1 / lipschitz, lipschitz)
     trial, *_ = certify(reached, setup.metric, lipschitz, tree.as_unit(point.size))
     return Move(trial, trial.is_finite, lipschitz, memory)
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Leaping(jar.AdaReg):
+class Leaping(WithShortcut):
     height: float = 0.0
 
-    def shortcuts(self, objective, x):
-        return [leap]
+    def move(self, *inputs):
+        return leap(self.height, *inputs)
 
 
 @pytest.mark.parametrize("kind", [Useless, Diverging])

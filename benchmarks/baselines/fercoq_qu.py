@@ -12,7 +12,7 @@ from jax import Array
 
 from benchmarks.baselines.fista import fista
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg._core.point import Point
+from jaxadareg._problem.point import Point
 
 FIRST_GUESS = 0.1
 

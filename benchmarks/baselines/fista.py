@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg._core.point import Point
+from jaxadareg._problem.point import Point
 
 
 def next_t(t: Array) -> Array:

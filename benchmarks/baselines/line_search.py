@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg._core.point import Point, value_noise
+from jaxadareg._problem.point import Point, value_noise
 
 # One trial at a given M: the oracle after it, whether it passes, and what it found.
 Trial = Callable[[Oracle, Array], tuple[Oracle, Array, Any]]

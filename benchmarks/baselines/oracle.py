@@ -8,9 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._core.point import Point
-from jaxadareg._core.problem import Problem, apply_prox, evaluate, penalty
 from jaxadareg._jax.control import record
+from jaxadareg._problem.point import Point
+from jaxadareg._problem.problem import Problem, apply_prox, evaluate, penalty
 
 S = TypeVar("S")
 

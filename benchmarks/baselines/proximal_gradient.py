@@ -5,7 +5,7 @@ from jax import Array
 
 from benchmarks.baselines.line_search import descent
 from benchmarks.baselines.oracle import Oracle, repeat
-from jaxadareg._core.point import Point
+from jaxadareg._problem.point import Point
 
 
 @jax.jit

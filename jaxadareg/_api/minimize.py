@@ -1,9 +1,9 @@
 """The front door."""
 
-import dataclasses
 import operator
 import warnings
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -12,32 +12,25 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxadareg._api.warm_start import from_earlier, warm_duals
-from jaxadareg._core.composite import Composite, as_composites
-from jaxadareg._core.coupling import CompositeObjective, composite_objective_and_start, like_rows
-from jaxadareg._core.inputs import split_model
-from jaxadareg._core.linear_model import LinearModel
-from jaxadareg._core.objective import Objective, objective_and_start
-from jaxadareg._core.problem import Problem, as_parameters, narrowed
-from jaxadareg._diff.implicit import with_derivatives
-from jaxadareg._driver.loop import Options
-from jaxadareg._driver.solution import Solution, Status
-from jaxadareg._driver.solve import Request, approximate, cold_scales, solve
-from jaxadareg._driver.stopping import Tolerances
+from jaxadareg._api.solution import Solution
+from jaxadareg._api.solve import solve
+from jaxadareg._api.solvers import AdaReg, Solver, as_solver
+from jaxadareg._api.warm_start import first_point, warm_duals
+from jaxadareg._diff.implicit import optimal_value, solution_of
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, is_traced
+from jaxadareg._jax.packing import unpack
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._outer.batches import run_members
-from jaxadareg._outer.lagrangian.solve import solve_composite
-from jaxadareg._outer.linear.design import (
-    Design,
-    LinearObjective,
-    design_for,
-    with_matrix_on_device,
-)
-from jaxadareg._outer.linear.solve import solve_linear
-from jaxadareg._solvers.adareg import AdaReg
-from jaxadareg._solvers.base import Solver, as_solver
+from jaxadareg._linear_model.design import Design, design_for, with_matrix_on_device
+from jaxadareg._problem.composite import Composite, as_composites
+from jaxadareg._problem.coupling import CompositeObjective, composite_objective_and_start, like_rows
+from jaxadareg._problem.inputs import split_model
+from jaxadareg._problem.linear_model import LinearModel
+from jaxadareg._problem.objective import Objective, objective_and_start
+from jaxadareg._problem.problem import Problem, as_parameters, narrowed, packed_problem
+from jaxadareg._run.batches import run_members
+from jaxadareg._solvers.state import cold_start
+from jaxadareg._stop.request import Request, Status, Tolerances
 from jaxadareg.prox import Term
 
 
@@ -100,81 +93,88 @@ def minimize(
     if derivative not in ("checked", "approximate"):
         raise ValueError(f'derivative must be "checked" or "approximate", not {derivative!r}')
     unroll = None if unroll is None else _count("unroll", unroll, 1)
-    options = Options(_count("history", history, 0), bool(progress), unroll)
+    options = _count("history", history, 0), bool(progress), unroll
     if not isinstance(max_evals, jax.core.Tracer):
         max_evals = np.int32(min(_count("max_evals", max_evals, 1), NEVER - 1))  # type: ignore[assignment]
-    problem, (x0, whole) = Problem(fun, prox, args), split_model(x0)
+    problem, solver, composites = (
+        Problem(fun, prox, args),
+        as_solver(solver),
+        as_composites(composite),
+    )
+    x0, whole = split_model(x0)
 
     with jax.transfer_guard("allow"):  # The settings go to the device, and the status comes back.
         x0 = as_parameters(x0)
-        if isinstance(fun, LinearModel):
-            problem = Problem(fun, prox, with_matrix_on_device(args, tree.real_dtype(x0)))
-        problem.fun = lambda x, *args: fun(whole(x), *args)
-        tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
-        request = Request(as_solver(solver), tolerances, max_evals, None, None)
-        request = narrowed(request, tree.real_dtype(x0))
-        inputs: Any
-        if composites := as_composites(composite):
-            inputs = _composite_inputs(problem, composites, x0, whole, request, warm_start, has_aux)
+        if isinstance(fun, LinearModel):  # Its head start needs w and b apart.
+            problem, x = Problem(fun, prox, with_matrix_on_device(args, tree.real_dtype(x0))), x0
         else:
-            inputs = _inputs(problem, x0, request, warm_start, has_aux)
-        design = design_for(fun, problem.args, *inputs)
-        solution = _solution(inputs, design, options, derivative == "approximate")
+            problem.fun = lambda x, *args: fun(whole(x), *args)
+            problem, x = packed_problem(problem, x0)
+        tolerances = Tolerances(_tolerance("rtol", rtol), _tolerance("atol", atol))
+        x, warm, scales = first_point(x0, x, solver.keeps_pairs, warm_start)
+        request = narrowed(
+            Request(solver, tolerances, max_evals, warm, scales, *options), tree.real_dtype(x)
+        )
+        objective, x, request = _traced(problem, composites, x, whole, request, warm_start, has_aux)
+        design, is_default = (
+            None,
+            isinstance(solver, AdaReg) and solver.shortcut == solver.metric == "auto",
+        )
+        if isinstance(fun, LinearModel) and isinstance(objective, Objective) and is_default:
+            design = design_for(fun, problem.args, objective, x)
+        solution = unpack(_solution(objective, x, request, design, derivative == "approximate"))
         if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
             warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
-    return dataclasses.replace(solution, x=whole(solution.x))
+    return replace(solution, x=whole(solution.x))
 
 
-def _inputs(
-    problem: Problem, x0: PyTree, request: Request, earlier: Solution | None, has_aux: bool
-) -> tuple[Objective, PyTree, Request]:
-    if earlier is not None:
-        x0, request = from_earlier(earlier, x0, request)
-    objective, x0 = objective_and_start(problem, x0, request, has_aux)
-    is_direct = not (
-        is_traced((objective, request)) or any(map(tree.is_placed, jax.tree.leaves(x0)))
-    )
-    if earlier is None and is_direct:
-        # A direct call is given a blank warm start, so that a real one will find its code compiled.
-        request = request._replace(warm=request.solver.warm_start(x0), scales=cold_scales(x0))
-    return objective, x0, request
-
-
-def _composite_inputs(
+def _traced(
     problem: Problem,
     composites: tuple[Composite, ...],
-    x0: PyTree,
+    x: PyTree,
     whole: Callable[[PyTree], PyTree],
     request: Request,
     earlier: Solution | None,
     has_aux: bool,
-) -> tuple[CompositeObjective, PyTree, Request]:
-    scales = cold_scales(x0)
-    if earlier is not None:
-        x0, warm = from_earlier(earlier, x0, request)
-        scales = warm.scales  # type: ignore[assignment]
+) -> tuple[Objective | CompositeObjective, PyTree, Request]:
+    if not composites:
+        plain, x = objective_and_start(problem, x, request, has_aux)
+        if earlier is None and not is_traced((plain, x, request)):
+            # A blank warm start, so that a real one will find its code compiled.
+            request = replace(request, warm=cold_start(x, request.solver.keeps_pairs))
+        return plain, x, request
     settings = request, earlier and earlier.duals
-    objective, x0 = composite_objective_and_start(problem, composites, x0, whole, settings, has_aux)
-    duals = like_rows(objective.coupling.forward, x0)
+    objective, x = composite_objective_and_start(problem, composites, x, whole, settings, has_aux)
+    duals = like_rows(objective.coupling.forward, x)
     if earlier is not None and earlier.duals:
         duals = warm_duals(earlier, duals)
-    return objective, x0, request._replace(scales=scales, duals=duals)
+    return objective, x, replace(request, warm=None, duals=duals)  # The rounds start afresh.
 
 
 def _solution(
-    inputs: Any, design: Design | None, options: Options, is_approximate: bool
+    objective: Objective | CompositeObjective,
+    x: PyTree,
+    request: Request,
+    design: Design | None,
+    is_approximate: bool,
 ) -> Solution:
-    objective, _, request = inputs
-    method: Any = solve_composite if isinstance(objective, CompositeObjective) else solve
-    if design is not None:
-        method, inputs = solve_linear, (LinearObjective(objective, design), *inputs[1:])
-    if not is_traced(inputs):
-        solution, _ = run_members(method, *inputs, options=options)
-    else:
-        solution, context = run_members(method, *lax.stop_gradient(inputs), options=options)
-        if is_approximate:
-            context = approximate(context, solution, request.max_evals)
-        solution = with_derivatives(objective, solution, context)
+    """The solve, whose x, duals, value and extra output depend on the fresh trace `objective`."""
+    inputs = objective, x, request, design
+    fixed = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
+    # With a head start, each member of a batch has columns of its own.
+    solution, context = run_members(solve, *fixed, may_share=design is None)
+    if is_traced(inputs):
+        if is_approximate:  # Any point of a sound problem then has a derivative.
+            is_sound = solution.status != int(Status.NONFINITE)
+            context = context._replace(is_solved=is_sound, budget=jnp.int32(request.max_evals))
+        if isinstance(objective, CompositeObjective):
+            point = x, duals = solution_of(objective, (solution.x, solution.duals), context)
+        else:
+            point = x = solution_of(objective, solution.x, context)
+            duals = ()
+        value = optimal_value(objective, point, solution.value, context)
+        aux = objective.smooth(x)[1] if objective.has_aux else None
+        solution = replace(solution, x=x, duals=duals, value=value, aux=aux)
     return solution if objective.has_value else _without_values(solution)
 
 
@@ -185,7 +185,7 @@ def _without_values(solution: Solution) -> Solution:
         return value * jnp.nan if is_traced(value) else jax.device_put(np.full_like(value, np.nan))
 
     history = solution.history and solution.history._replace(value=unknown(solution.history.value))
-    return dataclasses.replace(solution, value=unknown(solution.value), history=history)
+    return replace(solution, value=unknown(solution.value), history=history)
 
 
 def _count(name: str, value: Any, least: int) -> int:

@@ -10,14 +10,15 @@ import numpy as np
 import optax
 from jax import Array, lax
 
-from jaxadareg._core.objective import Objective, objective_of
-from jaxadareg._core.problem import Problem, as_parameters, as_term, narrowed
-from jaxadareg._core.staging import run_differentiable, run_sealed
+from jaxadareg._api.formats import restored_state
+from jaxadareg._api.solvers import AdaReg, Solver, as_solver, first_state, next_state, state_layout
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import is_traced, once_if
+from jaxadareg._jax.packing import pack, unpack
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._solvers.adareg import AdaReg
-from jaxadareg._solvers.base import Solver, as_solver, first_state, next_state, state_layout
+from jaxadareg._problem.objective import Objective, objective_of
+from jaxadareg._problem.problem import Problem, as_parameters, as_term, narrowed, packed_problem
+from jaxadareg._problem.staging import run_differentiable, run_sealed
 from jaxadareg.prox import Term
 
 
@@ -65,9 +66,9 @@ def as_optax(
     def init(params: PyTree) -> ProximalState:
         x = as_parameters(params)
         unknown = jax.device_put(np.full((), np.inf, tree.real_dtype(x)))  # Past `jax_debug_infs`.
-        objective = objective_of(Problem(tree.squared_norm, term), x)
-        shapes = jax.tree.leaves(state_layout(solver, objective, x))
-        leaves = [jnp.zeros(shape.shape, shape.dtype) for shape in shapes]
+        problem, packed = packed_problem(Problem(tree.squared_norm, term), x)
+        shapes = jax.tree.leaves(state_layout(solver, objective_of(problem, packed), packed))
+        leaves = list(map(jnp.zeros_like, shapes))
         zeros = tree.zeros_like(x)
         return ProximalState(jnp.int32(0), unknown, zeros, unknown, zeros, leaves)
 
@@ -83,10 +84,8 @@ def as_optax(
     ) -> tuple[PyTree, ProximalState]:
         if params is None:
             raise ValueError("as_optax needs the parameters: call update(grad, state, params, ...)")
-        problem, x = (
-            Problem(_call, term, (value_fn, _taken_by(value_fn, keywords))),
-            as_parameters(params),
-        )
+        problem = Problem(_call, term, (value_fn, _taken_by(value_fn, keywords)))
+        problem, x = packed_problem(problem, as_parameters(params))
         inputs = narrowed(solver, tree.real_dtype(x)), objective_of(problem, x), x, state
         return (run_differentiable if is_traced(inputs) else run_sealed)(_advance, *inputs)
 
@@ -124,9 +123,8 @@ def _call(x: PyTree, function: Callable[..., Array], keywords: dict[str, Any]) -
 def _advance(
     solver: Solver, objective: Objective, x: PyTree, state: ProximalState
 ) -> tuple[PyTree, ProximalState]:
-    structure = jax.tree.structure(state_layout(solver, objective, x))
-    inner = jax.tree.unflatten(structure, state.solver_leaves)
-    drift = tree.max_abs(tree.sub(x, state.expected))
+    inner = pack(restored_state(state_layout(solver, objective, x), state.solver_leaves), like=x)
+    drift = tree.max_abs(tree.sub(x, pack(state.expected, like=x)))
     is_new = (state.count == 0) | ~(drift <= 2 * tree.epsilon(x) * tree.max_abs(x))
     inner = once_if(
         is_new, lambda _: first_state(solver, *lax.stop_gradient((objective, x))), inner
@@ -136,11 +134,11 @@ def _advance(
     # A broken problem must show in the parameters, since nobody may be reading the state.
     is_sound = objective.term.is_valid & solver.is_valid() & inner.point.is_finite
     updates = tree.scale(jnp.where(is_sound, 1, jnp.nan), tree.sub(inner.point.x, x))
-    return updates, ProximalState(
+    return unpack(updates), ProximalState(
         count=state.count + 1,
         value=inner.point.value,
-        grad=jax.tree.map(jnp.conj, inner.point.grad),
+        grad=unpack(jax.tree.map(jnp.conj, inner.point.grad)),
         residual=inner.residual,
-        expected=tree.add(x, updates),
-        solver_leaves=jax.tree.leaves(inner),
+        expected=unpack(tree.add(x, updates)),
+        solver_leaves=jax.tree.leaves(unpack(inner)),
     )

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxadareg._driver.solution import Solution
+from jaxadareg._api.solution import Solution
 
 _LABELS = {"residual": "residual", "value": "φ(x)", "lipschitz": "M", "sigma": "σ"}
 

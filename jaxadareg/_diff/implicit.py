@@ -1,53 +1,42 @@
 """Derivatives of the solution and of the optimal value, with respect to the problem.
 
-The solution is a fixed point of T(x) = prox(x − t·∇f(x), t). With J the prox's derivative and H
-the Hessian of f, its tangent solves (I − J + t·J·H)·dx = dT, where dT is T's tangent at fixed x.
-That matrix is not symmetric, but dx = dT + J·v leaves a symmetric, positive semidefinite system:
-
-    J·(I − J + t·H·J)·v = J·(I − t·H)·dT.
-
-All of it is in the coordinates where the solver's metric is Euclidean, which precondition it. With
-terms on Kx the multipliers join x, as `optimality_map` says, and the system becomes indefinite.
+The solution is a fixed point of T(x) = prox(x − t·∇f(x), t). Its tangent solves Newton's system
+for dT, which is T's tangent at fixed x. All of it is in the coordinates where the solver's metric
+is Euclidean, which precondition it.
 """
 
-import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from jaxadareg._core.coupling import CompositeObjective
-from jaxadareg._core.metric import Metric
-from jaxadareg._core.staging import run_sealed
-from jaxadareg._diff import conjugate_gradient, minres, optimality_map
-from jaxadareg._diff.conjugate_gradient import Linear
-from jaxadareg._diff.optimality_map import AnyObjective, turned
-from jaxadareg._diff.symmetric import symmetric_derivative
-from jaxadareg._driver.solution import Solution
-from jaxadareg._driver.solve import Context
+from jaxadareg._diff import optimality_map
+from jaxadareg._diff.optimality_map import AnyObjective
 from jaxadareg._jax import tree, varying
-from jaxadareg._jax.control import record
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._outer.batches import run_members
+from jaxadareg._linalg.conjugate_gradient import Linear
+from jaxadareg._linalg.newton_system import NewtonSystem, turned
+from jaxadareg._linalg.symmetric import symmetric_derivative
+from jaxadareg._problem.coupling import CompositeObjective
+from jaxadareg._problem.metric import Metric
+from jaxadareg._problem.staging import run_sealed
+from jaxadareg._run.batches import run_members
 
 _POWER_STEPS = 3
 
 
-def with_derivatives(objective: AnyObjective, solution: Solution, context: Context) -> Solution:
-    """`solution`, whose x, duals, value and extra output depend on the fresh trace `objective`."""
-    if isinstance(objective, CompositeObjective):
-        point = x, duals = solution_of(objective, (solution.x, solution.duals), context)
-        smooth = objective.plain.smooth
-    else:
-        point = x = solution_of(objective, solution.x, context)
-        duals, smooth = (), objective.smooth
-    value = optimal_value(objective, point, solution.value, context)
-    aux = smooth(x)[1] if objective.has_aux else None
-    return dataclasses.replace(solution, x=x, duals=duals, value=value, aux=aux)
+class Context(NamedTuple):
+    """What the derivatives need to know about a solve."""
+
+    step: Array  # 1/M
+    units: PyTree | None  # of the metric
+    rtol: Array  # for the linear solve
+    is_solved: Array  # whether x counts as a solution, without which it has no derivative
+    budget: Array | None = None  # of the linear solve, if the derivative is approximate
 
 
 @jax.custom_jvp
@@ -94,7 +83,9 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     changes = _tangent(lambda o: (gradient(o, z), prox(o, u)), objective, tangents[0], context)
     push = tree.add_scaled(changes[1], -step, free(turned(is_saddle, changes[0])))
     damping = None if context.budget is None else _damping(z, grad, step, prox(objective, u))
-    return x, metric.to_x(_solve(_System(free, hessian, step, damping, is_saddle), push, context))
+    return x, metric.to_x(
+        _solve(NewtonSystem(free, hessian, step, damping, is_saddle), push, context)
+    )
 
 
 def _damping(z: PyTree, grad: PyTree, step: Array, stepped: PyTree) -> Array:
@@ -172,70 +163,23 @@ def _tangent(
     return jax.tree.map(lambda leaf: leaf + jnp.asarray(link, leaf.dtype), result)
 
 
-@record
-class _System:
-    """The matrix I − J·(I − t·H)."""
-
-    free: Linear  # J
-    hessian: Linear
-    step: Array
-    damping: Array | None  # added to t·H, if the derivative is approximate
-    is_saddle: bool = dataclasses.field(metadata={"static": True})
-
-    def turned(self, v: PyTree) -> PyTree:
-        return turned(self.is_saddle, v)
-
-    def descent(self, v: PyTree) -> PyTree:
-        """(I − t·H)·v."""
-        return tree.sub(v, self.bend(v))
-
-    def bend(self, v: PyTree) -> PyTree:
-        bent = tree.scale(self.step, self.turned(self.hessian(v)))
-        return bent if self.damping is None else tree.add_scaled(bent, self.damping, v)
-
-    def symmetric(self, v: PyTree) -> PyTree:
-        """J·(I − J + t·H·J)·v."""
-        free_v = self.free(v)
-        return self.turned(self.free(tree.add(tree.sub(v, free_v), self.bend(free_v))))
-
-
-def _solve(system: _System, push: PyTree, context: Context) -> PyTree:
+def _solve(system: NewtonSystem, push: PyTree, context: Context) -> PyTree:
     """The inverse of `system` times `push`, or NaN if that fails."""
 
     def solver(is_transposed: bool) -> Callable[[Linear, PyTree], PyTree]:
         return lambda _, b: run_members(_inverse, system, b, context, is_transposed=is_transposed)
 
-    def matrix(v: PyTree) -> PyTree:
-        return tree.sub(v, system.free(system.descent(v)))
-
-    result = lax.custom_linear_solve(matrix, push, solver(False), solver(True))
+    result = lax.custom_linear_solve(system, push, solver(False), solver(True))
     # JAX takes the result to vary wherever the data does, though it is the same on those devices.
     spread = varying.axes_of(result) - varying.axes_of(push)
     return lax.pmean(result, tuple(spread)) if spread else result
 
 
-def _inverse(system: _System, b: PyTree, context: Context, *, is_transposed: bool) -> PyTree:
-    if is_transposed:
-        b = system.turned(jax.tree.map(jnp.conj, b))  # JAX's transpose is not the adjoint.
-        free_v, is_found = _correction(system, b, context)
-        result = jax.tree.map(jnp.conj, system.turned(tree.add(b, system.descent(free_v))))
-    else:
-        free_v, is_found = _correction(system, system.descent(b), context)
-        result = tree.add(b, free_v)
+def _inverse(system: NewtonSystem, b: PyTree, context: Context, *, is_transposed: bool) -> PyTree:
+    result, is_found = system.solve(b, context.rtol, context.budget, is_transposed)
+    result = _nan_unless((is_found | (context.budget is not None)) & context.is_solved, result)
     # A zero stays a zero, so that a failed member of a batch can be masked out of a loss.
-    return tree.where(tree.max_abs(b) == 0, b, _nan_unless(is_found & context.is_solved, result))
-
-
-def _correction(system: _System, b: PyTree, context: Context) -> tuple[PyTree, Array]:
-    """J·v, where v solves the symmetric system for J·`b`, and whether it was found."""
-    # Of a `b` that is normal to a set, J leaves only rounding, which no solve can match.
-    rounding, b = 8 * tree.epsilon(b) * tree.norm(b), system.turned(system.free(b))
-    unit = tree.as_unit(tree.max_abs(b))
-    b = tree.scale(1 / unit, b)
-    method = minres if system.is_saddle else conjugate_gradient
-    v, is_found = method.solve(system.symmetric, b, context.rtol, rounding / unit, context.budget)
-    is_found |= context.budget is not None
-    return tree.scale(unit, system.free(v)), is_found
+    return tree.where(tree.max_abs(b) == 0, b, result)
 
 
 def _nan_unless(condition: Array, values: PyTree) -> PyTree:

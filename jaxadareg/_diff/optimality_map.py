@@ -9,11 +9,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._core.coupling import CompositeObjective
-from jaxadareg._core.metric import divided
-from jaxadareg._core.objective import Objective
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._problem.coupling import CompositeObjective
+from jaxadareg._problem.metric import divided
+from jaxadareg._problem.objective import Objective
 
 AnyObjective = Objective | CompositeObjective
 
@@ -24,11 +24,6 @@ def gradient(objective: AnyObjective, w: PyTree) -> PyTree:
         return objective.value_and_grad(w)[1]
     (x, y), coupling = w, objective.coupling
     return tree.add(gradient(objective.plain, x), coupling.adjoint(x, y)), coupling.forward(x)
-
-
-def turned(is_saddle: bool, w: PyTree) -> PyTree:
-    """What makes the field of the gradient."""
-    return (w[0], tree.scale(-1, w[1])) if is_saddle else w
 
 
 def prox(objective: AnyObjective, u: PyTree, step: Array, weights: PyTree | None) -> PyTree:

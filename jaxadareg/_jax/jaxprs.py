@@ -3,12 +3,15 @@
 from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 # A custom derivative is a fresh closure at every trace. It has no part in the values computed.
 _RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
+# XLA turns these powers into products and roots, if it can see them.
+_CHEAP_EXPONENTS = -1, -0.5, 0.5, 1, 2, 3
 
 
 class Identity:
@@ -54,9 +57,9 @@ def _is_closure(eqn: Any) -> bool:
 
 
 def without_closures(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """A jaxpr with the same values that holds no array, and the arrays that it takes first.
+    """A jaxpr with the same values that holds no data, and the data that it takes first.
 
-    Calls that hold arrays or derivative rules are replaced by their bodies.
+    Calls that hold arrays or derivative rules are replaced by their bodies. Floats are data too.
     """
     hoisted: dict[Any, Any] = {}
     eqns = []
@@ -82,8 +85,30 @@ def without_closures(jaxpr: Any) -> tuple[Any, list[Any]]:
 
     top = _opened(jaxpr)[0]
     outputs = inline(jaxpr, top.invars)
+    eqns = _without_floats(eqns, hoisted)
     flat = top.replace(constvars=[], invars=[*hoisted, *top.invars], outvars=outputs, eqns=eqns)
     return flat, list(hoisted.values())
+
+
+def _without_floats(eqns: list[Any], hoisted: dict[Any, Any]) -> list[Any]:
+    """`eqns` with a variable for each float, but for those that XLA makes faster code from."""
+    exponents: set[Any] = set()
+    changed = []
+
+    def as_input(atom: Any, kept: Sequence[float]) -> Any:
+        is_float = hasattr(atom, "val") and jnp.issubdtype(atom.aval.dtype, jnp.inexact)
+        if not is_float or atom.aval.shape or np.asarray(atom.val) in kept:
+            return atom
+        hoisted[var := core.Var(atom.aval)] = np.asarray(atom.val, atom.aval.dtype)[()]
+        return var
+
+    for eqn in reversed(eqns):
+        name, is_exponent = eqn.primitive.name, not exponents.isdisjoint(eqn.outvars)
+        operands = eqn.invars[1:] if name == "pow" else eqn.invars if is_exponent else []
+        exponents.update(atom for atom in operands if isinstance(atom, core.Var))
+        kept = _CHEAP_EXPONENTS if operands else [0] if name in ("pad", "broadcast_in_dim") else []
+        changed.append(eqn.replace(invars=[as_input(atom, kept) for atom in eqn.invars]))
+    return changed[::-1]
 
 
 def structure_key(closed: Any) -> Hashable:

@@ -7,7 +7,7 @@ platforms is chosen when the program is lowered.
 import contextlib
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NoReturn, TypeVar
 
 import jax
 from jax import Array, lax
@@ -28,17 +28,21 @@ def has_explicit_sharding(leaf: Array) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
+def is_sharded(leaf: Array) -> bool:
+    """Whether the devices are seen to hold different parts of `leaf`."""
+    is_concrete = isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
+    return has_explicit_sharding(leaf) or (is_concrete and not leaf.sharding.is_fully_replicated)
+
+
 def may_be_sharded(values: Any) -> bool:
     """False only if each leaf lies whole on one device. `jit` can shard a tracer unseen."""
 
-    def of_leaf(leaf: Any) -> bool:
-        if not isinstance(leaf, Array):
-            return False
+    def of_leaf(leaf: Array) -> bool:
         mesh, is_traced = jax.typeof(leaf).sharding.mesh, isinstance(leaf, jax.core.Tracer)
         devices = max(jax.device_count(), mesh.size) if is_traced else len(leaf.devices())
         return devices > 1 or has_explicit_sharding(leaf) or bool(mesh.manual_axes)
 
-    return any(map(of_leaf, jax.tree.leaves(values)))
+    return any(of_leaf(leaf) for leaf in jax.tree.leaves(values) if isinstance(leaf, Array))
 
 
 def choose(*inputs: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
@@ -94,7 +98,7 @@ def refusing_tpu(count: Array) -> Array:
     return count + _zero.bind()
 
 
-def _refuse(_: Any) -> None:
+def _refuse(_: Any) -> NoReturn:
     raise TypeError(
         "a TPU's float64 has too few digits and too little range for this solver. "
         "Use float32: give x0 that dtype, or leave jax_enable_x64 off."

@@ -6,19 +6,19 @@ takes the prox and evaluates f there, and the phase digests the result and names
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxadareg._core.metric import Metric
-from jaxadareg._core.objective import Objective
-from jaxadareg._core.point import Evaluation, Point, certify, slope_squares, stationarity
 from jaxadareg._jax import tree, varying
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._solvers.state import Limits, WarmStart
+from jaxadareg._problem.metric import Metric
+from jaxadareg._problem.objective import Objective
+from jaxadareg._problem.point import Evaluation, Point, certify, slope_squares, stationarity
+from jaxadareg._solvers.state import Limits, S, State, WarmStart
 
 # f at the start, perhaps again at its projection, and one step that gives a certificate.
 _LEAST_EVALS = 3
@@ -31,32 +31,44 @@ STARTING = START, SEARCH, LOOK_AHEAD
 class Setup(NamedTuple):
     """What stays the same while the phases run."""
 
-    solver: Any
     objective: Objective
     metric: Metric
     limits: Limits
     warm: WarmStart | None
 
 
+class Probing(NamedTuple):
+    """The search for new scales."""
+
+    draft: PyTree  # D·√L
+    largest: Array  # entry of (x, ∇f/L) in those scales, or 0 at first
+    retreat: Array  # the factor on the length of a probe
+    has_left_domain: Array
+
+
 class Work(NamedTuple):
-    """What a phase keeps between its evaluations."""
+    """What the phases keep between their evaluations."""
 
     phase: Array
     count: Array  # type: ignore[assignment]  # of the evaluations in this phase
     held: Point  # what each trial is compared with: at first, the state's point
     lipschitz: Array  # the next L to try
     failed: Array  # the largest L that has failed, or 0
-    factor: Array
-    passes: Array
-    draft: PyTree  # of new scales
+    growth: Array  # the factor by which to move L if the curvature gives no lead
+    passes: Array  # whether APGIter's trial has passed its tests so far
+    far_slope: Array  # of φ far ahead, or 0 if it is unknown
+    probing: Probing
 
 
-class Job(NamedTuple):
-    state: Any
+class Job(NamedTuple, Generic[S]):
+    state: S
     work: Work
 
-    def going_on(self, state: Any = None, **changes: Any) -> "Job":
+    def going_on(self, state: S | None = None, **changes: PyTree) -> "Job[S]":
         return Job(self.state if state is None else state, self.work._replace(**changes))
+
+    def ended(self) -> "Job[S]":
+        return self.going_on(phase=READY)
 
 
 class Proposal(NamedTuple):
@@ -68,9 +80,9 @@ class Proposal(NamedTuple):
     origin: PyTree
     stiffness: Array
     lipschitz: Array  # which the trial is measured with
-    descends: Any = False
-    skips_prox: Any = False
-    share: Any = 1.0
+    descends: Array | bool = False
+    skips_prox: Array | bool = False
+    share: Array | float = 1.0
 
 
 class Trial(NamedTuple):
@@ -113,11 +125,12 @@ def gradient_step(job: Job, lipschitz: Array) -> Proposal:
     return Proposal(job.work.held.x, lipschitz, lipschitz, descends=True)
 
 
-def run_phases(setup: Setup, phases: Sequence[Phase], state: Any, first: Array) -> Job:
+def run_phases(setup: Setup, phases: Sequence[Phase], state: State, first: Array) -> Job:
     """From the phase `first` until nothing is pending, or the budget is spent."""
     zero = jnp.zeros_like(state.lipschitz)
+    probing = Probing(state.scales, zero, zero + 1, zero > 0)
     work = Work(
-        first, jnp.int32(0), state.point, state.lipschitz, zero, zero, zero > 0, state.scales
+        first, jnp.int32(0), state.point, state.lipschitz, zero, zero, zero > 0, zero, probing
     )
     budget = jnp.maximum(setup.limits.max_evals, _LEAST_EVALS)
 
@@ -138,7 +151,7 @@ def run_phases(setup: Setup, phases: Sequence[Phase], state: Any, first: Array) 
 def _merged(default: PyTree, active: Sequence[Array], options: Sequence[PyTree]) -> PyTree:
     """The active option. A leaf costs nothing for the options that leave it at its default."""
 
-    def merge(leaf: Any, *others: Any) -> Any:
+    def merge(leaf: Array, *others: Array) -> Array:
         merged = leaf
         for is_active, other in zip(active, others, strict=True):
             merged = merged if other is leaf else jnp.where(is_active, other, merged)

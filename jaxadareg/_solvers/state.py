@@ -1,18 +1,20 @@
 """What the solvers keep between their steps, and what they are told about a solve.
 
-Users store these states. A change to their fields needs a new version in `formats.py`.
+Users store these states. A change to their fields needs a new version in `_api/formats.py`.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from jaxadareg._core.point import Point
 from jaxadareg._jax import platform, tree
 from jaxadareg._jax.control import NEVER, record
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._solvers.shortcuts.shortcut import Memory
+from jaxadareg._problem.point import Point
+from jaxadareg._solvers.shortcuts import lbfgs
+from jaxadareg._solvers.shortcuts.memory import Memory
 
 
 class Round(NamedTuple):
@@ -49,6 +51,9 @@ class State:
         return self.point.residual
 
 
+S = TypeVar("S", bound=State)
+
+
 @record
 class AdaAPGState(State):
     @property
@@ -82,6 +87,7 @@ class Limits(NamedTuple):
     tolerance: Array | float = 0.0
     scaled_tolerance: Array | float = 0.0
     max_evals: Array | int = NEVER
+    has_stalled: Array | bool = False  # The residual has rested for about as long as it fell.
 
     def are_met(self, residual: Array, scaled_residual: Array) -> Array:
         return (residual <= self.tolerance) & (scaled_residual <= self.scaled_tolerance)
@@ -95,11 +101,31 @@ class WarmStart(NamedTuple):
     tolerance: Array
     scales: PyTree
     curvature: Array
-    hessian: Any  # the quasi-Newton shortcut's, or None
+    hessian: lbfgs.InverseHessian | None
 
     @property
     def is_warm(self) -> Array:
         return self.lipschitz > 0
+
+    def forgetting_pairs(self) -> "WarmStart":
+        return self._replace(hessian=lbfgs.emptied(self.hessian))
+
+
+def cold_start(x0: PyTree, has_pairs: bool) -> WarmStart:
+    zero: Any = np.zeros((), tree.real_dtype(x0))
+    hessian = lbfgs.empty(x0) if has_pairs else None
+    return WarmStart(zero, zero, zero, tree.real_ones_like(x0), zero, hessian)
+
+
+def warm_start(
+    x0: PyTree, has_pairs: bool, earlier: State, tolerance: Array | int = 0
+) -> WarmStart:
+    """What a solve takes from an `earlier` state, which any solver may have left."""
+    hessian = earlier.memory.hessian if has_pairs and isinstance(earlier, AdaRegState) else None
+    if has_pairs:
+        hessian = lbfgs.empty(x0) if hessian is None else lbfgs.converted(hessian, x0)
+    kept = earlier.lipschitz, earlier.sigma, tolerance, earlier.scales, earlier.curvature
+    return WarmStart._make((*tree.astype(kept, tree.real_dtype(x0)), hessian))
 
 
 def blank_fields(x0: PyTree, warm: WarmStart) -> dict[str, Any]:

@@ -113,6 +113,31 @@ def is_term(value: Any) -> bool:
     return isinstance(value, Term)
 
 
+def parameters_of(term: Term) -> list[Any]:
+    """The attributes that hold the leaves of `term`."""
+    return _flatten(term)[0]
+
+
+def with_parameters(term: Term, parameters: list[Any]) -> Term:
+    return _unflatten(_flatten(term)[1], parameters)
+
+
+def conformed(x: PyTree, output: PyTree) -> PyTree:
+    """The `output` of a prox in the dtypes of `x`, once it is seen to have the shapes of `x`."""
+    given, returned = map(jax.tree.structure, (x, output))
+    if given != returned:  # type: ignore[operator]
+        raise TypeError(f"the prox changed the structure of x from {given} to {returned}")
+
+    def conform(before: Array, after: Array) -> Array:
+        if jnp.shape(after) != before.shape:
+            raise ValueError(f"the prox changed a shape from {before.shape} to {jnp.shape(after)}")
+        if jnp.iscomplexobj(after) and not jnp.iscomplexobj(before):
+            raise TypeError("the prox changed the dtype of x from real to complex")
+        return jnp.asarray(after, before.dtype)
+
+    return jax.tree.map(conform, x, output)
+
+
 def _contents(value: Any) -> list[Any]:
     return jax.tree.leaves(value, is_leaf=is_term)
 

@@ -18,12 +18,13 @@ from jaxadareg.prox._blocks import block_max
 from jaxadareg.prox._calculus import PlusLinear, PlusQuadratic, Scaled, Separable, Translated
 from jaxadareg.prox._groups import GroupL2, SparseGroup
 from jaxadareg.prox._knapsack import BoxHyperplane
+from jaxadareg.prox._packed import Unpacking
 from jaxadareg.prox._parameters import point, scalar
 from jaxadareg.prox._simplex import Simplex
 from jaxadareg.prox._sums import ENTRYWISE, WRAPPERS, Boxed
 
 _GROUPS = GroupL2, SparseGroup
-_WRAPPERS = *WRAPPERS, Boxed
+_WRAPPERS = *WRAPPERS, Boxed, Unpacking
 
 
 def takes_weights(term: Any) -> bool:
@@ -33,6 +34,8 @@ def takes_weights(term: Any) -> bool:
 
 def pooled(term: Any, scales: PyTree) -> PyTree:
     """`scales`, with the least of them for all entries that must share a step."""
+    if type(term) is Unpacking:
+        return term._through(lambda scales: pooled(term.term, scales), scales)
     if type(term) in _WRAPPERS:
         return pooled(term.term, scales)
     if type(term) is Separable:
@@ -84,6 +87,10 @@ def _boxed(term: Boxed, x: PyTree, step: Array, weights: PyTree) -> PyTree:
     return term._clipped(weighted_prox(term.term, x, step, weights))
 
 
+def _unpacking(term: Unpacking, x: PyTree, step: Array, weights: PyTree) -> PyTree:
+    return term._through(lambda x, weights: weighted_prox(term.term, x, step, weights), x, weights)
+
+
 def _scaled(term: Scaled, x: PyTree, step: Array, weights: PyTree) -> PyTree:
     return weighted_prox(term.term, x, step * scalar(term.factor, x), weights)
 
@@ -113,6 +120,7 @@ _PROXES: dict[type, Callable[..., PyTree]] = {
     BoxHyperplane: _projection,
     Separable: _separable,
     Boxed: _boxed,
+    Unpacking: _unpacking,
     Scaled: _scaled,
     Translated: _translated,
     PlusLinear: _plus_linear,

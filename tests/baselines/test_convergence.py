@@ -21,7 +21,7 @@ from benchmarks.baselines.line_search import curvature
 from benchmarks.table1.families import family
 from benchmarks.table1.solvers import run_solver
 from benchmarks.table1.tasks import family_task
-from jaxadareg._core.point import Point
+from jaxadareg._problem.point import Point
 from tests.baselines.support import TOLD, Lasso, misfit, short_name
 
 CALLS = []

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso
 
 import jaxadareg as jar
-from jaxadareg._solvers import formats
+from jaxadareg._api import formats
 from tests.formats import write
 from tests.formats.write import SOLVERS, TERM, X0, A, B
 

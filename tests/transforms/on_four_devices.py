@@ -12,8 +12,8 @@ from jax.sharding import PartitionSpec as P
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg._core.objective import objective_of
-from jaxadareg._solvers.base import setup_of
+from jaxadareg._problem.objective import objective_of
+from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.shortcuts import lbfgs
 from jaxadareg._solvers.state import Limits
 from tests.common import MOMENTUM, reference_lasso
@@ -183,8 +183,9 @@ def test_the_communication_in_one_step_is_as_the_manual_says(leg):
 
         def step(problem, state):
             objective = objective_of(problem, state.x)
-            (fast_step,) = solver.fast_steps(objective, state.x)
-            return fast_step.advance(setup_of(solver, objective, state, Limits()), state)
+            method = solver.method(objective, state.x)
+            (fast_step,) = method.fast_steps
+            return fast_step.advance(Setup(objective, method.metric(state), Limits(), None), state)
 
         state = jax.tree.map(abstract, jax.eval_shape(solver.init, problem, X0))
         kinds, _, found = zip(*traffic(jax.jit(step).lower(problem, state).compile()), strict=True)

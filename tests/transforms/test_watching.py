@@ -16,9 +16,8 @@ from matplotlib import pyplot
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg._driver import history as _history
-from jaxadareg._driver import progress_bar as _progress
 from jaxadareg._jax.jaxprs import inner_jaxprs
+from jaxadareg._run import history as _history
 from tests.common import COLUMNS, MOMENTUM, reference_lasso, regression
 from tests.transforms.support import equations, squares
 
@@ -168,15 +167,16 @@ def test_the_bar_of_a_failed_solve_stops_short(capsys):
     assert "100%" not in drawn[-1]
 
 
-@pytest.mark.parametrize("ms_per_step", [0.001, 1, 30])
-def test_the_bar_asks_for_about_ten_calls_a_second(monkeypatch, ms_per_step):
-    schedule, step, calls = _progress.begin(), 0, 0
-    monkeypatch.setattr(_progress, "_milliseconds", lambda: int(5000 + step * ms_per_step))
-    while step * ms_per_step < 10_000:
-        reading = _progress.Reading(True, 1.0, 0.1, 1e-3, np.int32(step), np.int32(step))
-        schedule = _progress._draw(schedule, reading)
-        step, calls = int(schedule.next_step), calls + 1
-    assert 90 <= calls <= 130
+def test_the_bar_is_drawn_often_at_first_and_seldom_in_a_long_run(capsys):
+    def crawl(progress):
+        return jar.minimize(lambda x: jnp.abs(x).sum(), B, max_evals=5000, progress=progress)
+
+    watched, plain = jax.block_until_ready([jax.jit(crawl, static_argnums=0)(p) for p in (1, 0)])
+    evals = np.array(re.findall(r"(\d+) evaluations", capsys.readouterr().err), int)
+    assert evals[-1] == watched.num_evals == plain.num_evals >= 2000
+    assert len(evals) <= 120
+    assert np.all(np.diff(evals) <= 30 + evals[:-1] / 4)
+    np.testing.assert_array_equal(watched.x, plain.x)
 
 
 def test_a_state_restored_from_its_leaves_goes_on_to_the_same_result(tmp_path):

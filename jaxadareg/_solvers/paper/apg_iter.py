@@ -5,18 +5,22 @@ departs from print only in that each test allows for rounding, a trial fails whe
 and the search gives up after `MAX_TRIALS` or when the budget ends.
 """
 
+import functools
+from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._core.point import Point, in_range, stationarity
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import decided
+from jaxadareg._problem.point import Point, in_range, stationarity
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.paper.pg_iter import MAX_TRIALS, fits, next_lipschitz
 from jaxadareg._solvers.phases import Job, Phase, Proposal, Setup, Trial
+from jaxadareg._solvers.settings import Settings
+from jaxadareg._solvers.state import S, State
 
 _Y, _Z, _REGULARIZED, _PLAIN = range(4)
 _STAGES = 4
@@ -31,12 +35,26 @@ class Step(NamedTuple):
     mapping_norm: Array  # ‖g_M(x_{k+1})‖, or infinity if no L passed
 
 
+DescentTest = Callable[[Setup, Point, Trial], Array]
+
+
+def apg_iter(
+    settings: Settings,
+    stepped: Callable[[Setup, S, Step], S],
+    third_test: DescentTest | None = None,
+) -> Phase:
+    """`stepped` is the algorithm around it."""
+    return Phase(
+        phases.APG_ITER, _propose, functools.partial(_digest, settings, stepped, third_test)
+    )
+
+
 def evals_per_trial(test_descent: bool) -> int:
     """Without the third test, T_L(z) is evaluated only as the last output of a solve."""
     return _STAGES if test_descent else _STAGES - 1
 
 
-def _gain(state: Any) -> Array:
+def _gain(state: State) -> Array:
     """Line 5, times σ."""
     weight = state.round.weight
     c = 2 * (state.sigma / state.round.lipschitz) * (1 + weight)
@@ -59,26 +77,35 @@ def _propose(setup: Setup, job: Job) -> Proposal:
     return tree.where(stage == _Y, y, Proposal(origin, L + sigma, L, descends=True))
 
 
-def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
-    solver, state, work = setup.solver, job.state, job.work
-    stage = (work.count - 1) % _STAGES
-    passes = ((stage == _Y) | work.passes) & _passes(setup, stage, work.held, trial)
+def _digest(
+    settings: Settings,
+    stepped: Callable[[Setup, S, Step], S],
+    third_test: DescentTest | None,
+    setup: Setup,
+    job: Job,
+    trial: Trial,
+) -> Job:
+    (state, work), stage = job, (job.work.count - 1) % _STAGES
+    third = third_test is None or third_test(setup, work.held, trial)
+    passes = ((stage == _Y) | work.passes) & _passes(stage, work.held, trial, third)
     is_last, norm = stage == _PLAIN, trial.mapping_norm
-    if not solver.tests_descent:
+    if third_test is None:
         norm = jnp.where(is_last, norm, _mapping_norm(setup, work.held, trial.lipschitz))
         is_last |= (stage == _REGULARIZED) & ~(passes & (norm <= setup.limits.tolerance))
     is_done = is_last & (passes | (work.count >= MAX_TRIALS * _STAGES))
 
     passes = decided(passes)
     # Lines 2 and 4.
-    raised = in_range(solver.gamma_inc * trial.lipschitz)
+    raised = in_range(settings.gamma_inc * trial.lipschitz)
     retrying = replace(state, round=state.round._replace(lipschitz=raised))
-    state = tree.where(is_last, tree.where(passes, _advanced(setup, job), retrying), state)
+    state = tree.where(
+        is_last, tree.where(passes, _advanced(settings, setup, job), retrying), state
+    )
     has_output = (stage == _PLAIN) & passes & trial.point.is_finite
     step = Step(work.held, trial.point, has_output, jnp.where(passes, norm, jnp.inf))
     finished = replace(state, lipschitz=trial.lipschitz, num_steps=state.num_steps + 1)
     return job.going_on(
-        tree.where(is_done, solver.stepped(setup, finished, step), state),
+        tree.where(is_done, stepped(setup, finished, step), state),
         phase=jnp.where(is_done, phases.READY, work.phase),
         count=work.count + jnp.where(is_last, _PLAIN - stage, 0),
         held=tree.where(stage <= _Z, trial.point, work.held),
@@ -86,9 +113,8 @@ def _digest(setup: Setup, job: Job, trial: Trial) -> Job:
     )
 
 
-def _passes(setup: Setup, stage: Array, held: Point, trial: Trial) -> Array:
+def _passes(stage: Array, held: Point, trial: Trial, third: Array | bool) -> Array:
     """Line 9, as far as this stage can tell."""
-    third = _descends(setup, held, trial) if setup.solver.tests_descent else True
     passes = jnp.where(stage == _PLAIN, third, fits(held, trial))
     passes = jnp.where(stage == _Z, trial.point.is_finite & _is_cocoercive(trial), passes)
     return jnp.where(stage == _Y, jnp.isfinite(trial.point.value), passes)
@@ -101,14 +127,18 @@ def _is_cocoercive(trial: Trial) -> Array:
     return trial.yy - trial.sy <= rounding * (length + rounding)
 
 
-def _descends(setup: Setup, z: Point, trial: Trial) -> Array:
+def descends(setup: Setup, z: Point, trial: Trial, rise_of_psi: Array | float = jnp.inf) -> Array:
     """The third test, φ(T_L(z)) ≤ φ(z). A bound from convexity serves without the values of Ψ."""
-    term, x = setup.objective.term, trial.point.x
-    rise = trial.in_units_of_f(trial.subgrad_s)
-    if term.has_value and setup.solver.reads_penalty:
-        rise = jnp.fmin(rise, term.value(x) - term.value(z.x))
-    rise += trial.point.value - z.value
+    rise = jnp.fmin(trial.in_units_of_f(trial.subgrad_s), rise_of_psi) + (
+        trial.point.value - z.value
+    )
     return jnp.isfinite(trial.point.value) & (rise <= trial.value_noise(z))
+
+
+def descends_by_value(setup: Setup, z: Point, trial: Trial) -> Array:
+    term = setup.objective.term
+    rise = term.value(trial.point.x) - term.value(z.x) if term.has_value else jnp.inf
+    return descends(setup, z, trial, rise)
 
 
 def _mapping_norm(setup: Setup, z: Point, lipschitz: Array) -> Array:
@@ -118,15 +148,12 @@ def _mapping_norm(setup: Setup, z: Point, lipschitz: Array) -> Array:
     return tree.norm(stationarity(z.grad, tree.scale(lipschitz, tree.sub(source, x))))
 
 
-def _advanced(setup: Setup, job: Job) -> Any:
+def _advanced(settings: Settings, setup: Setup, job: Job) -> State:
     """Lines 11 to 13."""
     state, z, gain = job.state, job.work.held, _gain(job.state)
     anchor, _, shift, weight, M = state.round
     share = gain / (1 + weight + gain)
     kept = tree.where(weight == 0, tree.zeros_like(shift), tree.scale(1 - share, shift))
     shift = tree.add(kept, setup.metric.step(share / state.sigma, z.grad))
-    round_ = state.round._make((anchor, z.x, shift, weight + gain, next_lipschitz(setup.solver, M)))
+    round_ = state.round._make((anchor, z.x, shift, weight + gain, next_lipschitz(settings, M)))
     return replace(state, round=round_)
-
-
-APG_ITER = Phase(phases.APG_ITER, _propose, _digest)

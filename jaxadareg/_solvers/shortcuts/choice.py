@@ -1,15 +1,23 @@
 """Which shortcut goes first, judged from the traced program, so the same on every run."""
 
+import functools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
+from jax import Array
 
-from jaxadareg._core.objective import Objective
 from jaxadareg._jax import tree
 from jaxadareg._jax.jaxprs import inner_jaxprs
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._problem.objective import Objective
+from jaxadareg._problem.point import Point
+from jaxadareg._solvers.phases import Setup
+from jaxadareg._solvers.shortcuts import momentum, quasi_newton
+from jaxadareg._solvers.shortcuts.memory import Memory, Move
+
+Shortcut = Callable[[Setup, Point, Array, Memory], Move]  # The array is L.
 
 # Work is counted in entries passed over by a fused elementwise kernel. These are CPU figures.
 _KERNEL = 200
@@ -25,16 +33,25 @@ _FACTORIZATIONS = {"svd", "eigh", "eig", "qr", "lu", "cholesky"}
 _FREE = {"broadcast_in_dim", "reshape", "squeeze", "convert_element_type", "transpose"}
 
 
-def quasi_newton_pays(objective: Objective, x: PyTree) -> bool:
+def shortcuts(name: str, objective: Objective, x: PyTree, is_scaled: bool) -> Sequence[Shortcut]:
+    """The shortcuts that `name` asks for, in the order of their turns."""
+    newton = functools.partial(quasi_newton.step, is_scaled=is_scaled)
+    if name == "momentum" or not objective.term.has_derivative:
+        return [momentum.step]
+    is_first = name == "quasi-newton" or _quasi_newton_pays(objective, x)
+    return [newton] if is_first else [momentum.step, newton]
+
+
+def _quasi_newton_pays(objective: Objective, x: PyTree) -> bool:
     """Whether a quasi-Newton step costs little enough beside a momentum step."""
     n = tree.size(x)
     kernel = _KERNEL * len(jax.tree.leaves(x))
     gradient = _work(objective.smooth.program.jaxpr)
     step = tree.real_dtype(x).type(1)
     prox = _work(jax.make_jaxpr(lambda u, step: objective.term.prox(u, step, None))(x, step))
-    momentum = gradient + prox + _MOMENTUM_PASSES * n + _MOMENTUM_KERNELS * kernel
+    plain = gradient + prox + _MOMENTUM_PASSES * n + _MOMENTUM_KERNELS * kernel
     newton = gradient + 2.5 * prox + _QUASI_NEWTON_PASSES * n + _QUASI_NEWTON_KERNELS * kernel
-    return newton <= momentum * (_WORTHWHILE_RATIO if n <= _CACHED_SIZE else _UNCACHED_RATIO)
+    return newton <= plain * (_WORTHWHILE_RATIO if n <= _CACHED_SIZE else _UNCACHED_RATIO)
 
 
 def _equations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[Any, float]]:

@@ -17,26 +17,20 @@ FIRST, _HALVING_STEPS = 1000, 100
 _MANY, _INFLATED = 1024, 16
 
 
-def judged(state: AdaRegState) -> AdaRegState:
+def judged(state: AdaRegState, has_stalled: Array | bool) -> AdaRegState:
     """Slow but steady progress is no better with quasi-Newton, until the steps outnumber x."""
-    steps, size = state.num_steps, min(tree.size(state.x), NEVER)
+    steps, size, memory = state.num_steps, min(tree.size(state.x), NEVER), state.memory
     halvings = jnp.log2(state.first_mapping_norm / state.residual)
     is_slow = ~(_HALVING_STEPS * halvings > steps.astype(halvings.dtype)) & (steps >= size)
-    is_due = (state.handover > 0) & (steps >= state.handover)
-    state = replace(state, handover=jnp.where(is_due, steps + FIRST // 2, state.handover))
+    is_on = (state.handover > 0) & jnp.logical_not(has_stalled)
+    later = jnp.where(is_slow, 0, steps + FIRST // 2)
+    handover = jnp.where(is_on, jnp.where(steps >= state.handover, later, state.handover), 0)
     if size >= _MANY:
         is_inflated = (state.curvature > 0) & (state.lipschitz > _INFLATED * state.curvature)
-        state = _trusting(state, jnp.where(is_inflated & (steps < FIRST), 0, state.memory.trust))
-    return tree.where(is_due & is_slow, given_up(state), state)
-
-
-def given_up(state: AdaRegState) -> AdaRegState:
-    return replace(state, handover=jnp.zeros_like(state.handover))
-
-
-def _trusting(state: AdaRegState, trust: Array) -> AdaRegState:
-    trust = jnp.where(state.handover > 0, trust, state.memory.trust)
-    return replace(state, memory=state.memory._replace(trust=trust))
+        memory = memory._replace(
+            trust=jnp.where(is_on & is_inflated & (steps < FIRST), 0, memory.trust)
+        )
+    return replace(state, handover=handover, memory=memory)
 
 
 def trusted_scales(state: AdaRegState) -> PyTree:

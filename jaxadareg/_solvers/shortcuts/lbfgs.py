@@ -45,6 +45,10 @@ def empty(x: PyTree) -> InverseHessian:
     return InverseHessian(ring, ring, inverse, tree.real_ones_like(x), np.int32(0))  # type: ignore[arg-type]
 
 
+def emptied(hessian: InverseHessian | None) -> InverseHessian | None:
+    return hessian and hessian._replace(count=jnp.int32(0))
+
+
 def converted(hessian: InverseHessian, x: PyTree) -> InverseHessian:
     """`hessian` in the precision of `x`."""
     moves, changes = (

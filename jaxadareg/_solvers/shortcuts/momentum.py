@@ -8,12 +8,12 @@ comes with its certificate.
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._core.point import Point, certify, evaluate_prox
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import decided
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._problem.point import Point, certify, evaluate_prox
 from jaxadareg._solvers.phases import Setup
-from jaxadareg._solvers.shortcuts.shortcut import Memory, Move, tracked_lipschitz
+from jaxadareg._solvers.shortcuts.memory import Memory, Move, tracked_lipschitz
 
 # A trial that meets this many times the curvature it assumed has overshot.
 OVERSHOOT = 8

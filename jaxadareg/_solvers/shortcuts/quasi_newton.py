@@ -7,26 +7,21 @@ interpolation. The next step starts from that base: an exact line search with no
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._core.metric import Metric
-from jaxadareg._core.point import Point, certify, evaluate_prox, value_noise
 from jaxadareg._jax import tree
-from jaxadareg._jax.control import decided
+from jaxadareg._jax.control import NEVER, decided
 from jaxadareg._jax.tree import PyTree
+from jaxadareg._problem.metric import Metric
+from jaxadareg._problem.point import Point, certify, evaluate_prox, value_noise
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.shortcuts import lbfgs, momentum
-from jaxadareg._solvers.shortcuts.shortcut import (
-    Memory,
-    Move,
-    Offset,
-    secant_ratio,
-    tracked_lipschitz,
-)
+from jaxadareg._solvers.shortcuts.memory import Memory, Move, Offset, tracked_lipschitz
+from jaxadareg._solvers.state import AdaRegState, State
 
 # Four rejections in a row take the trust below this, and the next step is a plain one.
 _LEAST_TRUST = 0.005
@@ -92,7 +87,7 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     stiffening = tree.sub(s, free_s), tree.sub(s, y)
     terms = metric.products(unit, *with_s, stiffening, (y, y), (kink, base.mapping))
     trial, sums, roots = certify(reached, metric, L, unit, *terms)
-    energy, ratio = L * unit * unit, secant_ratio(sums[1], sums[-2], roots[0], roots[-2])
+    energy, ratio = L * unit * unit, _secant_ratio(sums[1], sums[-2], roots[0], roots[-2])
     rise, noise = shift.value / energy, value_noise(point, L) / energy
     line = _line(trial, base, direction, rise, noise, ratio, sums)
 
@@ -115,10 +110,19 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     return Move(trial, is_accepted, jnp.where(is_telling, tracked, L), memory)
 
 
-def is_active(memory: Memory) -> Any:
-    return memory.hessian is not None and (memory.hessian.count > 0) & (
-        memory.setbacks < _MAX_SETBACKS
-    )
+def idle_steps(state: State) -> Array:
+    """The steps since the last good one, or NEVER if none can see below the rounding noise."""
+    if not isinstance(state, AdaRegState) or state.memory.hessian is None:
+        return jnp.int32(NEVER)
+    setbacks = state.memory.setbacks
+    return jnp.where((state.memory.hessian.count > 0) & (setbacks < _MAX_SETBACKS), setbacks, NEVER)
+
+
+def _secant_ratio(sy: Array, yy: Array, s_norm: Array, y_norm: Array) -> Array:
+    """The curvature ‖y‖²/⟨s, y⟩ along a move s that changed ∇f/L by y, as a multiple of L."""
+    # Rounding, or a nonconvex f, can make ⟨s, y⟩ vanish where y does not.
+    ratio = yy / jnp.maximum(sy, s_norm * y_norm / 4)
+    return jnp.where((s_norm > 0) & (yy > 0), ratio, 0)
 
 
 def _prior(metric: Metric, x: PyTree, is_scaled: bool) -> PyTree:

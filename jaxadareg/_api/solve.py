@@ -1,0 +1,122 @@
+"""A whole solve, from a traced problem to its `Solution` and what its derivative needs."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._api.solution import Solution
+from jaxadareg._api.solvers import AdaReg
+from jaxadareg._diff.implicit import Context
+from jaxadareg._jax import tree
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._lagrangian import newton, rounds
+from jaxadareg._linear_model.design import Design
+from jaxadareg._linear_model.head_start import head_start
+from jaxadareg._problem.coupling import CompositeObjective
+from jaxadareg._problem.objective import Objective
+from jaxadareg._run.log import Log
+from jaxadareg._run.loop import Run, run
+from jaxadareg._solvers.state import cold_start
+from jaxadareg._stop.progress import Best, no_progress
+from jaxadareg._stop.request import Request, Status, cold_scales
+from jaxadareg._stop.stopping import Rule
+from jaxadareg._stop.verdicts import targets_for
+
+
+def solve(
+    objective: Objective | CompositeObjective, x0: PyTree, request: Request, design: Design | None
+) -> tuple[Solution, Context]:
+    warm = request.warm or cold_start(x0, request.solver.keeps_pairs)
+    request = tree.astype(replace(request, warm=warm), tree.real_dtype(x0))
+    is_valid = objective.is_valid & request.are_settings_valid()
+    # The extra output of `fun` takes one more evaluation, at the answer.
+    final_evals = int(objective.has_aux)
+    max_evals = jnp.where(is_valid, jnp.asarray(request.max_evals, jnp.int32) - final_evals, 0)
+    request = replace(request, max_evals=max_evals, is_valid=is_valid)
+    log = Log.begin(jnp.zeros((), tree.real_dtype(x0)), request.history, request.progress)
+    if isinstance(objective, CompositeObjective):
+        solution, context = _with_multipliers(objective, x0, request, log)
+    else:
+        if design is not None:
+            x0, request, spent = head_start(design, objective.term, x0, request)
+            log = log.spent(spent)
+        solution, context = _plain(objective, x0, request, log)
+    aux = objective.smooth(solution.x)[1] if objective.has_aux else None
+    return replace(solution, aux=aux, num_evals=solution.num_evals + final_evals), context
+
+
+def _has_answer(status: Array) -> Array:
+    return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+
+
+def _plain(
+    objective: Objective, x0: PyTree, request: Request, log: Log
+) -> tuple[Solution, Context]:
+    method = request.solver.method(objective, x0)
+    rule = Rule(request, starts_over=not method.fast_steps)
+    first = Run(method.blank_state(x0, request.warm), no_progress(x0, request.scales.flatness), log)
+    state, progress, log = last = run(method, objective, rule, first, request.warm, request.unroll)
+
+    is_converged = progress.status == int(Status.CONVERGED)
+    best = tree.where(is_converged, Best.of(state.point), progress.best)
+    # A residual within the tolerance that did not show x to be right: report what would have.
+    needed = best.residual * jnp.fmin(progress.enough / best.scaled_residual, 0.5)
+    is_short = ~is_converged & (best.residual <= progress.tolerance)
+    row, scales = log.row(objective, state), rule.learned(last)
+    solution = Solution(
+        x=best.x,
+        value=objective.total(best.x, best.value),
+        aux=None,
+        residual=best.residual,
+        tolerance=jnp.where(is_short, needed, progress.tolerance),
+        status=progress.status,
+        num_evals=row.num_evals,
+        num_steps=row.num_steps,
+        lipschitz=state.lipschitz,
+        history=log.finished(row, request.history, rule.reading(last)),
+        state=state,
+        _scales=scales,
+        violation=jnp.zeros_like(best.residual),
+    )
+    accuracy = jnp.fmin(progress.tolerance / scales.mapping_norm, 100 * targets_for(x0).rtol) / 10
+    curvature = jnp.where(state.curvature > 0, state.curvature, jnp.inf)
+    return solution, Context(
+        step=1 / jnp.minimum(state.lipschitz, 64 * curvature),
+        units=method.metric(state).units,
+        rtol=jnp.clip(accuracy, 8 * tree.epsilon(x0), 1e-5),
+        is_solved=_has_answer(progress.status),
+    )
+
+
+def _with_multipliers(
+    problem: CompositeObjective, x0: PyTree, request: Request, log: Log
+) -> tuple[Solution, Context]:
+    is_free = isinstance(request.solver, AdaReg) and request.solver.shortcut == "auto"
+    last = rounds.run(
+        rounds.Task(problem, request, is_free and newton.applies(problem, x0)), x0, log
+    )
+    best, record = last.record.best, last.record
+    row, scales = rounds.history_row(problem, last, best), cold_scales(x0)
+    # What the residual would be if the worst of the errors were just allowed.
+    allowed = jnp.nan_to_num(best.residual / tree.as_unit(record.excess), posinf=0)
+    bounds = jnp.maximum(allowed, best.residual), jnp.minimum(allowed, best.residual / 1.01)
+    solution = Solution(
+        x=best.x,
+        value=row.value,
+        aux=None,
+        residual=best.residual,
+        tolerance=jnp.where(last.status == int(Status.CONVERGED), *bounds),
+        status=last.status,
+        num_evals=row.num_evals,
+        num_steps=row.num_steps,
+        lipschitz=last.state.lipschitz,
+        history=last.log.finished(row, request.history, rounds.reading(last)),
+        state=last.state,
+        _scales=scales._replace(flatness=record.sensitivity),
+        duals=best.duals,
+        violation=best.violation,
+    )
+    penalty, units = rounds.balanced_units(problem, last)
+    rtol = jnp.asarray(max(1e-10, 8 * tree.epsilon(x0)), penalty.dtype)
+    return solution, Context(1 / penalty, units, rtol, _has_answer(last.status))

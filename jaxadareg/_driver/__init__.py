@@ -1,1 +1,0 @@
-"""Running a solver until it should stop, and reporting the result."""

@@ -1,0 +1,221 @@
+"""The loop over rounds. Each minimises a subproblem, is judged, and sets up the next."""
+
+import functools
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._jax import tree, varying
+from jaxadareg._jax.control import NEVER, once_if
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._lagrangian import certificates, descent, newton, penalties, scaling, verdict
+from jaxadareg._lagrangian.descent import Orders
+from jaxadareg._lagrangian.optimality import Estimate, Measures, assess
+from jaxadareg._lagrangian.schedule import Schedule
+from jaxadareg._lagrangian.subproblem import Outcome, Subproblem
+from jaxadareg._lagrangian.verdict import Errors, Record
+from jaxadareg._problem.coupling import CompositeObjective, onto_domain
+from jaxadareg._problem.point import in_range
+from jaxadareg._run.history import History
+from jaxadareg._run.log import Log
+from jaxadareg._run.progress_bar import Reading
+from jaxadareg._solvers.shortcuts.memory import forgetting
+from jaxadareg._solvers.state import AdaRegState, State, warm_start
+from jaxadareg._stop.request import RUNNING, Request, Status, first_that_holds
+
+# A round needs this many evaluations, and may take this many, plus half of all before it.
+_LEAST_EVALS, _ROUND_EVALS = 5, 300
+# A stall is put down to rounding within this factor of the noise.
+_NEAR_FLOOR = 300
+
+
+class Task(NamedTuple):
+    """What stays the same in all rounds."""
+
+    problem: CompositeObjective
+    request: Request
+    uses_newton: bool
+
+
+class Iterate(NamedTuple):
+    subproblem: Subproblem
+    subgrad: PyTree  # near ∂Ψ at the centre
+    state: State  # the solver's last
+    record: Record
+    schedule: Schedule
+    log: Log
+    status: Array
+
+
+def run(task: Task, x0: PyTree, log: Log) -> Iterate:
+    problem, request, duals = task.problem, task.request, task.request.duals
+    zero = jnp.zeros_like(request.scales.flatness)
+    x0, unknown = onto_domain(problem.plain.term, x0, None), zero + jnp.inf
+    units = scaling.Scaling(tree.real_ones_like(x0), tree.real_ones_like(duals), zero)
+    method = request.solver.method(problem.plain, x0, has_given_scales=True)
+    first = Iterate(
+        subproblem=Subproblem(x0, duals, units, zero + 1, zero + penalties.DAMPING),
+        subgrad=tree.zeros_like(x0),
+        state=method.blank_state(x0, request.warm),
+        record=verdict.no_record(
+            Estimate(x0, duals, zero, unknown, unknown), request.scales.flatness
+        ),
+        schedule=Schedule.first(zero, newton.evals_before(x0) if task.uses_newton else NEVER),
+        log=log,
+        status=jnp.asarray(RUNNING),
+    )
+    turn = functools.partial(_turn, task)
+    return varying.while_loop(lambda now: now.status == RUNNING, turn, first)
+
+
+def balanced_units(problem: CompositeObjective, last: Iterate) -> tuple[Array, PyTree]:
+    """A penalty, and units of (x, y) in which the Lagrangian's Hessian has blocks of one size."""
+    (_, rows, curvature), record = last.subproblem.scaling, last.record
+    penalty = scaling.natural_penalty(curvature, record.strongest, record.longest)
+    own_rows = last.subproblem.own_envelope(problem, None).rows
+    return penalty, (jax.tree.map(jnp.reciprocal, own_rows), tree.scale(penalty, rows))
+
+
+def _turn(task: Task, now: Iterate) -> Iterate:
+    has_budget = now.log.num_evals + scaling.MOST_EVALS + _LEAST_EVALS <= task.request.max_evals
+    now = once_if((now.schedule.radius < 0) & has_budget, functools.partial(_rescaled, task), now)
+
+    schedule, spent, polish_end = now.schedule, now.log.num_evals, now.record.polish_end
+    end = jnp.minimum(jnp.where(polish_end > 0, polish_end, NEVER), task.request.max_evals)
+    # One evaluation judges the round, and one may look far ahead.
+    orders = Orders(schedule.least_goal, schedule.most_goal, end - spent - 2, reading(now))
+    by_newton = (spent >= schedule.newton_from) & (now.record.excess < jnp.inf)
+    by_newton &= orders.max_evals >= newton.least_evals(now.subgrad)
+    if task.uses_newton:
+        carry = once_if(
+            by_newton, lambda pair: _by_newton(task, orders, pair[0]), (now, _blank(now))
+        )
+        now, outcome = once_if(~by_newton, lambda pair: _by_solver(task, orders, pair[0]), carry)
+    else:
+        now, outcome = _by_solver(task, orders, now)
+    now = now._replace(log=now.log.spent(outcome.num_evals + 1, outcome.num_steps))
+    return _reviewed(task, now, outcome, by_newton)
+
+
+def reading(now: Iterate) -> Reading:
+    """The bar shows the relative error."""
+    error, excess = jnp.fmin(now.record.error, 1), now.record.excess
+    tolerance = jnp.where(excess < jnp.inf, error / tree.as_unit(excess), 0)
+    return Reading(jnp.ones_like(error), error, tolerance)
+
+
+def _rescaled(task: Task, now: Iterate) -> Iterate:
+    old = now.subproblem
+    survey = scaling.measured(task.problem, old.centre, old.duals, old.scaling)
+    damping = penalties.DAMPING * survey.penalty
+    damping = jnp.where(now.schedule.surveys > 0, jnp.minimum(damping, old.damping), damping)
+    # A start that is good enough needs no step.
+    share = verdict.targets_for(old.centre).error / 10 if task.request.tolerances.is_default else 0
+    L = in_range(8 * survey.penalty)
+    state = replace(now.state, lipschitz=L, sigma=L)
+    if isinstance(state, AdaRegState):
+        state = replace(state, memory=forgetting(state.memory))
+    return now._replace(
+        subproblem=old._replace(scaling=survey.scaling, penalty=survey.penalty, damping=damping),
+        state=state,
+        record=now.record._replace(longest=survey.length, strongest=survey.force),
+        schedule=now.schedule.surveyed(survey.length, share * survey.force),
+        log=now.log.spent(survey.num_evals),
+    )
+
+
+def _blank(now: Iterate) -> Outcome:
+    (x, duals, _, real, _), none = now.subproblem, jnp.int32(0)
+    return Outcome(x, duals, duals, x, (real, real), none > 0, none, none)
+
+
+def _by_solver(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
+    subproblem = now.subproblem
+    warm = warm_start(subproblem.centre, task.request.solver.keeps_pairs, now.state)
+    warm = warm._replace(scales=subproblem.scaling.columns)
+    budget = jnp.minimum(orders.max_evals, _ROUND_EVALS + now.log.num_evals // 2)
+    orders = orders._replace(max_evals=budget)
+    outcome, state, log = descent.descend(
+        task.problem, subproblem, task.request, warm, orders, now.log
+    )
+    return now._replace(state=state, log=log), outcome
+
+
+def _by_newton(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
+    outcome = newton.descend(task.problem, now.subproblem, now.subgrad, orders)
+    return now._replace(log=now.log.reported(orders.reading)), outcome
+
+
+def _reviewed(task: Task, now: Iterate, outcome: Outcome, by_newton: Array) -> Iterate:
+    estimate, seen = assess(task.problem, now.subproblem, outcome, now.record.landmark)
+    is_on_floor = seen.residual <= newton.ON_FLOOR * now.schedule.least_goal
+    outcome = outcome._replace(has_arrived=outcome.has_arrived | is_on_floor)
+    record, errors = verdict.judge(task.request.tolerances, now.record, estimate, seen)
+    record = verdict.with_polish(task.request.tolerances, record, now.log.num_evals, by_newton)
+    # Newton's steps leave the domain of Ψ, where f need not be defined. Then the solver goes on.
+    is_void = by_newton & ~estimate.is_finite
+    now = now._replace(
+        record=tree.where(is_void, now.record, record),
+        schedule=now.schedule.with_newton(
+            by_newton & ~outcome.has_arrived, is_void, now.log.num_evals
+        ),
+    )
+    now = _with_status(task, now, estimate, seen, errors, ~estimate.is_finite & ~is_void)
+    if task.uses_newton and now.log.history is not None:
+        row = history_row(task.problem, now, tree.where(is_void, now.record.best, estimate))
+        now = now._replace(log=now.log.with_row(row, by_newton))
+    return tree.where(is_void, now, _prepared(now, outcome, seen, errors, by_newton))
+
+
+def history_row(problem: CompositeObjective, now: Iterate, estimate: Estimate) -> History:
+    value = problem.total(estimate.x, estimate.smooth_value)
+    return History(estimate.residual, value, now.state.lipschitz, now.state.sigma, *now.log[:2])
+
+
+def _with_status(
+    task: Task, now: Iterate, estimate: Estimate, seen: Measures, errors: Errors, is_broken: Array
+) -> Iterate:
+    problem, subproblem, record, last = task.problem, now.subproblem, now.record, now.schedule
+    is_solved, eps = record.excess <= 1, tree.epsilon(estimate.x)
+    is_infeasible = ~is_solved & certificates.is_infeasible(problem, subproblem, estimate.x, seen)
+    has_tripled = ~is_solved & (seen.length > 3 * last.length) & (last.length > 0)
+    has_tripled &= errors.primal <= verdict.targets_for(estimate.x).error
+    probe = functools.partial(certificates.is_unbounded, problem, subproblem, estimate, seen)
+    is_unbounded = once_if(has_tripled, lambda _: probe(last.residual), has_tripled)
+    log = now.log.spent(has_tripled.astype(jnp.int32))
+
+    noise = eps * (1 + subproblem.penalty * errors.length / tree.as_unit(errors.force))
+    is_on_floor = jnp.maximum(errors.primal, errors.dual) <= _NEAR_FLOOR * noise
+    is_spent = log.num_evals + _LEAST_EVALS > task.request.max_evals
+    is_polished = log.num_evals + _LEAST_EVALS > record.polish_end
+    statuses = [
+        (~task.request.is_valid | (is_broken & (record.excess == jnp.inf)), Status.NONFINITE),
+        (is_solved & (is_polished | is_spent | is_broken), Status.CONVERGED),
+        (is_infeasible, Status.INFEASIBLE),
+        (is_unbounded, Status.DIVERGED),
+        (is_broken | (verdict.has_stalled(record) & is_on_floor), Status.PRECISION_LIMIT),
+        (is_spent, Status.MAX_EVALS),
+    ]
+    # The last estimate is the proof that there is no solution.
+    best = tree.where(is_infeasible | is_unbounded, estimate, record.best)
+    status = first_that_holds(statuses, RUNNING)
+    return now._replace(status=status, log=log, record=record._replace(best=best))
+
+
+def _prepared(
+    now: Iterate, outcome: Outcome, seen: Measures, errors: Errors, by_newton: Array
+) -> Iterate:
+    """`now`, with the next subproblem."""
+    old, fall = now.subproblem, now.schedule.violation / tree.as_unit(seen.violation)
+    penalty = penalties.next_penalty(old, outcome, errors, fall, by_newton)
+    damping = penalties.next_damping(old, seen)
+    lipschitz = in_range(now.state.lipschitz * (penalty / old.penalty))
+    return now._replace(
+        subproblem=Subproblem(outcome.x, outcome.duals, old.scaling, penalty, damping),
+        subgrad=outcome.subgrad,
+        state=replace(now.state, lipschitz=lipschitz),
+        schedule=now.schedule.after(seen, errors, penalty),
+    )

@@ -1,0 +1,1 @@
+"""Symmetric linear systems, and scales from products with random vectors."""

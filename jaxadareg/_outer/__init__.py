@@ -1,1 +1,0 @@
-"""Loops around a solve."""

@@ -1,0 +1,185 @@
+"""A problem as the solvers see it: traced for one shape of x, with its data bound."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxadareg._jax import tree, varying
+from jaxadareg._jax.control import record
+from jaxadareg._jax.jaxprs import has_primitive
+from jaxadareg._jax.precision import full_precision
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._problem.inputs import as_jax_data, explaining_mistakes, has_foreign_data
+from jaxadareg._problem.problem import (
+    Problem,
+    apply_prox,
+    evaluate,
+    merge_static,
+    narrowed,
+    penalty,
+    split_static,
+)
+from jaxadareg._problem.staging import Staged, stage
+from jaxadareg.prox import Term
+from jaxadareg.prox._base import is_self_contained, is_valid
+from jaxadareg.prox._metric import pooled, takes_weights
+
+# (a change in x, a change in the step) ↦ the change in the prox
+ProxDerivative = Callable[[PyTree, Array], PyTree]
+
+
+@record
+class LibraryTerm:
+    """A term that runs no user code, so that its structure and its leaves determine it."""
+
+    term: Term
+
+    has_value = property(lambda self: self.term.has_value)
+    has_derivative = True
+    takes_weights = property(lambda self: takes_weights(self.term))
+    is_valid = property(lambda self: is_valid(self.term))
+
+    def value(self, x: PyTree) -> Array:
+        return penalty(self.term, x)
+
+    def pooled(self, scales: PyTree) -> PyTree:
+        return pooled(self.term, scales)
+
+    def prox(self, x: PyTree, step: Array, weights: PyTree | None) -> PyTree:
+        return apply_prox(self.term, x, step, weights)
+
+    def linearized(
+        self, x: PyTree, step: Array, weights: PyTree | None
+    ) -> tuple[PyTree, ProxDerivative]:
+        return jax.linearize(functools.partial(self.prox, weights=weights), x, step)
+
+
+@record
+class UserTerm:
+    """A term that runs user code, as staged functions."""
+
+    value: Staged
+    pooled: Any  # staged, or None if the prox takes no weights
+    weighted_prox: Staged
+    weighted_jvp: Staged | None
+    is_valid: Array
+    has_value: bool = dataclasses.field(metadata={"static": True})
+
+    has_derivative = property(lambda self: self.weighted_jvp is not None)
+    takes_weights = property(lambda self: self.pooled is not None)
+
+    def _traced_with(self, x: PyTree, step: Array, weights: PyTree | None) -> tuple[Any, ...]:
+        weights = tree.real_ones_like(x) if self.takes_weights and weights is None else weights
+        return varying.over(varying.axes_of(x), (x, step, weights))
+
+    def prox(self, x: PyTree, step: Array, weights: PyTree | None) -> PyTree:
+        return self.weighted_prox(*self._traced_with(x, step, weights))
+
+    def linearized(
+        self, x: PyTree, step: Array, weights: PyTree | None
+    ) -> tuple[PyTree, ProxDerivative]:
+        assert self.weighted_jvp is not None
+        # The rules have been applied. This only parts what is linear from what is not.
+        jvp = functools.partial(self.weighted_jvp, *self._traced_with(x, step, weights))
+        (output, _), linear = jax.linearize(jvp, *tree.zeros_like((x, step)))
+        return output, lambda *changes: linear(*changes)[1]
+
+
+TracedTerm = LibraryTerm | UserTerm
+
+
+@record
+class Objective:
+    """φ = f + Ψ."""
+
+    smooth: Staged  # x ↦ f(x), the extra output of `fun`, and ∇f(x)
+    term: TracedTerm
+    has_aux: bool = dataclasses.field(metadata={"static": True})
+
+    has_value = property(lambda self: self.term.has_value)
+    is_valid = property(lambda self: self.term.is_valid)
+
+    def value_and_grad(self, x: PyTree) -> tuple[Array, PyTree]:
+        value, _, grad = self.smooth(x)
+        return value, grad
+
+    def total(self, x: PyTree, smooth_value: Array) -> Array:
+        """φ(x) given f(x), or f(x) if Ψ has no value."""
+        return smooth_value + self.term.value(x)
+
+
+def objective_of(problem: Problem, x: PyTree, has_aux: bool = False) -> Objective:
+    """A fresh trace of `problem`, for inputs like `x`."""
+    with explaining_mistakes(x):
+        smooth = _smooth_with_any_data(problem, x, has_aux)
+    return Objective(smooth, term_of(problem.prox, x), bool(has_aux))
+
+
+def objective_and_start(
+    problem: Problem, x0: PyTree, settings: PyTree, has_aux: bool = False
+) -> tuple[Objective, PyTree]:
+    """Under `shard_map`, x differs between the devices wherever its problem does."""
+    objective = objective_of(problem, x0, has_aux)
+    axes = varying.axes_of((objective.term, x0, settings))
+    axes |= varying.axes_of_type(objective.smooth.program.jaxpr.outvars[0].aval)
+    if all(varying.axes_of(leaf) == axes for leaf in jax.tree.leaves(x0)):
+        return objective, x0
+    x0 = varying.over(axes, x0)
+    return objective_of(problem, x0, has_aux), x0
+
+
+def _smooth_with_any_data(problem: Problem, x: PyTree, has_aux: bool) -> Staged:
+    """`fun` may use a table as a table, by its methods. If it cannot, it is given an array."""
+    try:
+        return _smooth(problem.fun, problem.args, x, has_aux)
+    except (TypeError, ValueError, AttributeError, IndexError, KeyError):
+        if not has_foreign_data(problem.args):
+            raise
+    return _smooth(problem.fun, as_jax_data(problem.args, tree.real_dtype(x)), x, has_aux)
+
+
+def _smooth(fun: Callable[..., Any], args: tuple[Any, ...], x: PyTree, has_aux: bool) -> Staged:
+    dtype = tree.real_dtype(x)
+    data, layout = split_static(args)
+    data = [dtype.type(leaf) if type(leaf) is float else leaf for leaf in data]
+
+    def smooth(data: list[Any], x: PyTree) -> tuple[Array, PyTree, PyTree]:
+        return evaluate(fun, has_aux, x, merge_static(data, layout))
+
+    return stage(smooth, x, data=data)
+
+
+def term_of(term: Term, x: PyTree) -> TracedTerm:
+    dtype = tree.real_dtype(x)
+    if is_self_contained(term):
+        return LibraryTerm(narrowed(term, dtype))
+    step, weights = dtype.type(1), tree.real_ones_like(x) if takes_weights(term) else None
+    step, weights = varying.over(varying.axes_of(x), (step, weights))
+    prox = stage(functools.partial(apply_prox, term), x, step, weights)
+    return UserTerm(
+        value=stage(functools.partial(penalty, term), x),
+        pooled=None if weights is None else stage(functools.partial(pooled, term), weights),
+        weighted_prox=prox,
+        weighted_jvp=_jvp_of(prox, x, step, weights),
+        is_valid=is_valid(term),
+        has_value=term.has_value,
+    )
+
+
+def _jvp_of(prox: Staged, x: PyTree, step: Array, weights: PyTree | None) -> Staged | None:
+    """The forward derivative of `prox`, if JAX has one."""
+
+    def jvp(x: PyTree, step: Array, weights: PyTree | None, *changes: PyTree) -> PyTree:
+        with full_precision():
+            return jax.jvp(lambda x, step: prox(x, step, weights), (x, step), changes)
+
+    try:
+        staged = stage(jvp, x, step, weights, x, step)
+    except (TypeError, ValueError, NotImplementedError):
+        return None
+    # What `custom_vjp` leaves of a forward derivative fails only when it is compiled.
+    return None if has_primitive(staged.program.jaxpr, "custom_lin") else staged

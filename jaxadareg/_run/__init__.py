@@ -1,0 +1,1 @@
+"""The one loop that takes steps, its log, and what `vmap` does with it."""

@@ -1,0 +1,43 @@
+"""A live progress bar, for a terminal or a notebook. The host draws it, and answers nothing."""
+
+import sys
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.custom_batching import custom_vmap
+
+_WIDTH = 24
+
+
+class Reading(NamedTuple):
+    first_residual: Array
+    residual: Array
+    tolerance: Array
+
+
+def draw(reading: Reading, num_evals: Array, is_last: bool) -> None:
+    first, residual, tolerance = reading
+    share = jnp.nan_to_num(jnp.log(first / residual) / jnp.log(first / tolerance))
+    to_go = jnp.where(residual <= tolerance, 0, 1 - jnp.clip(share, 0, 1))
+    _draw_worst(to_go, residual, num_evals, is_last)
+
+
+@custom_vmap
+def _draw_worst(*figures: Array | bool) -> tuple[()]:
+    jax.debug.callback(_write, *figures)
+    return ()
+
+
+@_draw_worst.def_vmap
+def _draw_batch(size: int, is_batched: Any, *figures: Array) -> Any:
+    """One bar, for the member that is furthest behind."""
+    return _draw_worst(*map(jnp.max, figures)), ()
+
+
+def _write(to_go: float, residual: float, num_evals: int, is_last: bool) -> None:
+    done = 1 - float(to_go)
+    bar = ("#" * int(done * _WIDTH)).ljust(_WIDTH, "-")
+    line = f"[{bar}] {int(100 * done):3d}%  residual {residual:.1e}  {num_evals} evaluations"
+    print(f"\r{line}", end="\n" if is_last else "", file=sys.stderr, flush=True)
