@@ -1,14 +1,18 @@
 """Comparing traced programs by what they compute, whichever function they came from."""
 
+import dataclasses
+import functools
 from collections.abc import Hashable, Iterator, Sequence
+from types import FunctionType
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
 # A custom derivative is a fresh closure at every trace. It has no part in the values computed.
-_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees"}
+_RULES = {"jvp_jaxpr_fun", "jvp_jaxpr_thunk", "fwd_jaxpr_thunk", "bwd", "out_trees", "policy"}
 _CALLS = {"jit", "closed_call", "custom_jvp_call", "custom_vjp_call"}
 # XLA turns these powers into products and roots, if it can see them.
 _CHEAP_EXPONENTS = -1, -0.5, 0.5, 1, 2, 3
@@ -152,10 +156,44 @@ def _value_key(value: Any) -> Hashable:
         return tuple(map(_value_key, value))
     if isinstance(value, dict):
         return tuple((key, _value_key(entry)) for key, entry in value.items())
+    if hasattr(value, "expand") and hasattr(value, "in_avals"):  # It stands for other primitives.
+        return _value_key(jax.make_jaxpr(value.expand)(*value.in_avals))
+    if callable(value):
+        return _function_key(value)
     is_on_host = isinstance(value, float | complex | np.generic | np.ndarray)
     if is_on_host or (hasattr(value, "val") and hasattr(value, "__array__")):
         array = np.asarray(value)  # By its bytes: 0.0 equals −0.0, and NaN equals nothing.
         return array.dtype, array.shape, array.tobytes()
+    return _as_key(value)
+
+
+def _function_key(value: Any) -> Hashable:
+    """For a callback or a rule, which is often a fresh closure at each trace, and what it holds.
+
+    The variables of a user's closure may change later, so they must be the very same.
+    """
+    module = (
+        value.__globals__.get("__name__")
+        if isinstance(value, FunctionType)
+        else type(value).__module__
+    )
+    is_jax = str(module).startswith("jax.")
+    if isinstance(value, FunctionType):
+        cells = value.__closure__ or ()
+        held = [cell.cell_contents if is_jax else Identity(cell) for cell in cells]
+        parts = Identity(value.__globals__), *held, value.__defaults__, value.__kwdefaults__
+        return Identity(value.__code__), _function_key(parts)
+    if isinstance(value, functools.partial):
+        return _function_key((value.func, value.args, tuple(value.keywords.items())))
+    if type(value) is tuple or (type(value) is dict and not value):
+        return tuple(map(_function_key, value))
+    if is_jax and dataclasses.is_dataclass(value):
+        fields = dataclasses.fields(value)
+        return type(value), _function_key(tuple(getattr(value, field.name) for field in fields))
+    return type(value), _as_key(value)
+
+
+def _as_key(value: Any) -> Hashable:
     try:
         hash(value)
     except TypeError:

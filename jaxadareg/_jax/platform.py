@@ -87,6 +87,7 @@ def _primitive(name: str) -> Any:
 
 _choice = _primitive("lazy_platform_choice")
 _choice.multiple_results = True
+_choice.is_high = lambda *_, **__: False  # Its lowering expands what its jaxpr holds.
 _choice.def_abstract_eval(lambda *_, cpu, other: cpu.out_avals)
 batching.primitive_batchers[_choice] = _batched_choice
 mlir.register_lowering(_choice, mlir.lower_fun(_on_cpu), platform="cpu")
