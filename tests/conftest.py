@@ -24,44 +24,6 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
-# Each compiles programs that no other test shares, and CI has no time for them.
-_SLOW = (
-    *(f"slice_of_the_sweep[{term}" for term in ("box", "groups", "own", "simplex", "elastic")),
-    *(f"warning[{guide}.md" for guide in ("classification", "constraints", "images", "low_rank")),
-    *(f"warning[{guide}.md" for guide in ("composite", "linear_model", "tutorial")),
-    "raw_tables_with_an_intercept",
-    "test_raw_tables[float64",
-    "units_of_the_columns",
-    "with_a_box_with_its_history",
-    "every_form[own term, reverse",
-    "a_qp_layer_matches",
-    "demo_agrees_with",
-    "flat_pixels",
-    "steady_progress",
-    "gradient_on_raw_data",
-    "kink_is_named_first",
-    "other_libraries[integer csc",
-    "other_libraries[lil",
-    "found_unbounded[float64",
-    "uses_as_a_table",
-    "frees_its_arrays[with_a_rule",
-    "a_setting_of_jax",
-    "begins_with_zeros",
-    "integrates_an_ode",
-    "gives_both[by_a_reverse_rule",
-    "debugging_flags",
-    "both_ways_to_sum",
-    "axis_name_of_a_batch",
-)
-
-
-@pytest.hookimpl(tryfirst=True)
-def pytest_collection_modifyitems(items):
-    for item in items:
-        if any(name in item.name for name in _SLOW):
-            item.add_marker(pytest.mark.slow)
-
-
 @pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""

@@ -26,7 +26,15 @@ def float32():
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", list(filter(examples, PAGES)), ids=lambda page: page.name)
+def with_its_marks(page):
+    """The tutorial and the guides compile many solves that no other test shares."""
+    is_slow = page.stem == "tutorial" or (
+        page.parent.name == "guides" and page.stem != "regression"
+    )
+    return pytest.param(page, id=page.name, marks=[pytest.mark.slow] if is_slow else [])
+
+
+@pytest.mark.parametrize("page", [with_its_marks(page) for page in PAGES if examples(page)])
 def test_examples_run_without_a_warning(page, float32):
     exec(compile("\n".join(examples(page)), str(page), "exec"), {"__name__": "example"})
 

@@ -255,6 +255,7 @@ def test_warm_started_path_is_cheaper():
     assert sum(sol.num_evals for sol in warm) < 0.8 * sum(sol.num_evals for sol in cold)
 
 
+@pytest.mark.slow
 def test_steady_progress_on_an_image_stays_with_momentum():
     case = problems.deblurring(64)
     sol = jar.minimize(case.fun, case.x0, case.term, args=case.args, rtol=1e-6)
@@ -276,6 +277,7 @@ def test_momentum_that_has_stopped_gaining_hands_over_before_the_steps_outnumber
     np.testing.assert_allclose(sol.x, right, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_flat_pixels_of_a_robust_loss_do_not_slow_the_rest():
     case = problems.inpainting()
     args = tuple(array[200:328, 200:328] for array in case.args)

@@ -23,8 +23,10 @@ HOLDERS = {
     "mixed table": lambda A: pd.DataFrame(A).astype({0: "Int64", 1: int, 2: "Float64"}),
     "lists": lambda A: A.tolist(),
     "csr": scipy.sparse.csr_array,
-    "integer csc matrix": lambda A: scipy.sparse.csc_matrix(A, dtype=int),
-    "lil": scipy.sparse.lil_array,
+    "integer csc matrix": pytest.param(
+        lambda A: scipy.sparse.csc_matrix(A, dtype=int), marks=pytest.mark.slow
+    ),
+    "lil": pytest.param(scipy.sparse.lil_array, marks=pytest.mark.slow),
 }
 
 
@@ -51,6 +53,7 @@ def test_a_sparse_matrix_stays_sparse():
     assert sum(map(np.size, jax.tree.leaves(objective))) == 3 * 10**5
 
 
+@pytest.mark.slow
 def test_a_table_that_fun_uses_as_a_table_stays_one():
     table = pd.DataFrame({"height": [1.0, 3.0], "name": ["a", "b"]})
     sol = jar.minimize(lambda x, table: (x - table.height.mean()) ** 2, 0.0, args=(table,))
@@ -74,13 +77,14 @@ def test_a_mistake_is_explained(advice):
         MISTAKES[advice]()
 
 
+@pytest.mark.slow
 def test_a_kink_is_named_first():
     with pytest.warns(RuntimeWarning, match="^[A-Z_]+: fun seems to have a kink"):
         jar.minimize(lambda x: jnp.mean(jnp.abs(A @ x - B)), X0.astype(np.float32))
     assert "kink" not in solve(A, B, prox.L1(1.0), dtype=np.float32, rtol=1e-12).message
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, pytest.param(np.float64, marks=pytest.mark.slow)])
 def test_negative_counts_are_found_unbounded(dtype):
     design = np.c_[A[:, :4], np.ones(len(A))].astype(dtype)
     counts = (B - 1).astype(dtype)

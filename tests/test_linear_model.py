@@ -127,6 +127,7 @@ def test_a_new_scalar_in_args_compiles_nothing(compilations):
     assert not compilations
 
 
+@pytest.mark.slow
 @each_dtype
 @pytest.mark.parametrize("name", ["diabetes", "wine", "cancer", "Longley"])
 @pytest.mark.filterwarnings("ignore:PRECISION_LIMIT")

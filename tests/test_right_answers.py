@@ -23,7 +23,7 @@ from tests.transforms.support import relative_error
 UNITS = np.logspace(-3, 3, COLUMNS)
 
 
-@each_dtype
+@pytest.mark.parametrize("dtype", [pytest.param(np.float64, marks=pytest.mark.slow), np.float32])
 def test_raw_tables(dtype):
     outcomes = {(name, model): fit(case, dtype) for name, model, case in tables.regressions(dtype)}
     successes = {key: found for key, found in outcomes.items() if found.status == "CONVERGED"}
@@ -33,6 +33,7 @@ def test_raw_tables(dtype):
     assert gmean(evals) <= (150 if dtype is np.float64 else 300)
 
 
+@pytest.mark.slow
 def test_the_units_of_the_columns_do_not_matter():
     rng, factors = np.random.default_rng(0), []
     for name, model, case in tables.regressions(np.float64):
@@ -47,6 +48,7 @@ def test_the_units_of_the_columns_do_not_matter():
     assert max(factors) < 10
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("term", "dtype"), list(zip(planted.TERMS, cycle([np.float32, np.float64])))
 )
@@ -137,6 +139,7 @@ def test_the_metric_needs_only_a_first_derivative():
     assert_allclose(sol.x * UNITS, np.linalg.lstsq(A, b)[0], atol=1e-6)
 
 
+@pytest.mark.slow
 @each_dtype
 def test_a_gradient_on_raw_data(dtype):
     features, target = (array.astype(dtype) for array in tables.tables()["wine"])
@@ -151,6 +154,7 @@ def test_a_gradient_on_raw_data(dtype):
     assert relative_error(jax.grad(summary)(target), right) < WRONG[dtype]
 
 
+@pytest.mark.slow
 def test_the_demo_agrees_with_scikit_learn():
     command = [sys.executable, "-m", "jaxadareg"]
     output = subprocess.run(command, check=True, capture_output=True, text=True).stdout

@@ -61,6 +61,7 @@ def test_a_solve_and_an_optax_update_read_again():
         assert_allclose(x, value, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_setting_of_jax_is_part_of_the_problem():
     def target():
         return jax.random.normal(jax.random.key(0), (3,))
@@ -95,7 +96,7 @@ def with_a_rule(target):
     return fun
 
 
-@pytest.mark.parametrize("make", [jitted, with_a_rule])
+@pytest.mark.parametrize("make", [jitted, pytest.param(with_a_rule, marks=pytest.mark.slow)])
 def test_a_dropped_function_frees_its_arrays(make):
     target = jnp.full(3, 2.0)
     reference = weakref.ref(target)

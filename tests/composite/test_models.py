@@ -24,6 +24,7 @@ def near(x):
     return jnp.sum(jnp.abs(x - TARGET) ** 2) / 2
 
 
+@pytest.mark.slow
 def test_total_variation_with_a_box_with_its_history_and_bar(capsys):
     model = models.denoising(16)
     sol = model.solve(np.float32, history=40, progress=True)
@@ -93,9 +94,8 @@ FORMS = {
 }
 
 
-@pytest.mark.parametrize(
-    "form", [pytest.param(f, marks=[pytest.mark.slow] * bool(i)) for i, f in enumerate(FORMS)]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("form", FORMS)
 def test_the_fused_lasso_in_every_form(form):
     sol = jar.minimize(near, np.zeros(4), composite=FORMS[form])
     assert sol.success

@@ -39,6 +39,7 @@ def outputs(p):
     return (sol.x, sol.duals, sol.value), sol
 
 
+@pytest.mark.slow
 def test_a_qp_layer_matches_finite_differences_in_both_modes():
     sol, forward, backward = both_modes(outputs, LAYER)
     assert sol.success and 0 < np.count_nonzero(sol.duals[0]) < 7

@@ -41,6 +41,7 @@ def test_only_a_large_shared_matrix_puts_the_members_in_lockstep(rows, columns_a
     )
 
 
+@pytest.mark.slow
 def test_a_scan_of_warm_starts_begins_with_zeros():
     def step(previous, weight):
         sol = lasso(weight, warm_start=previous)

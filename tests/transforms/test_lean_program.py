@@ -58,6 +58,7 @@ def test_a_cpu_tests_after_every_step():
     assert loops_by_depth("cpu")[1:] == [(0, 0, 0, 1), (0, 0, 0, 1)]
 
 
+@pytest.mark.slow
 def test_fun_may_use_the_axis_name_of_a_batch():
     def solve(target):
         return jar.minimize(lambda x: (x - lax.pmean(target, "batch")) ** 2, 0.0).x

@@ -33,7 +33,9 @@ def by_a_reverse_rule(x, step):
 by_a_reverse_rule.defvjp(lambda x, step: (x - x.mean(), None), lambda _, g: (g - g.mean(), None))
 
 
-@pytest.mark.parametrize("project", [by_a_loop, by_a_reverse_rule])
+@pytest.mark.parametrize(
+    "project", [by_a_loop, pytest.param(by_a_reverse_rule, marks=pytest.mark.slow)]
+)
 def test_a_prox_with_one_mode_of_derivative_gives_both(project):
     def solve(target):
         return jar.minimize(
@@ -50,6 +52,7 @@ def test_a_prox_with_one_mode_of_derivative_gives_both(project):
             jax.eval_shape(jax.hessian(solve), TARGET)
 
 
+@pytest.mark.slow
 def test_a_gradient_through_a_fun_that_integrates_an_ode():
     def misfit(start, seen):
         return distance(odeint(lambda y, _: -y, start, jnp.arange(2.0))[1], seen)
@@ -75,6 +78,7 @@ def test_a_reference_is_read_at_each_call_and_never_written():
         jar.minimize(writes, 0 * TARGET)
 
 
+@pytest.mark.slow
 def test_debugging_flags_let_a_healthy_solve_pass():
     term, units = prox.Custom(lambda x, step: jnp.maximum(x, 0)), np.array([1, 1e3, 1e-3])
     with jax.debug_nans(True), jax.debug_infs(True):
