@@ -169,6 +169,8 @@ def test_nonconvex_function_or_wrong_gradient(solver, curvature, ripple, skew):
     assert np.isfinite(x).all()
     assert_allclose(sol.residual, np.linalg.norm(grad), rtol=1e-6, atol=1e-13)
     assert not sol.success or np.linalg.norm(grad) < 1e-6
+    if isinstance(solver, jar.AdaReg) and curvature > 0 and skew == 0:
+        assert sol.success  # f is bounded below, and its gradient is right.
 
 
 def test_nonsmooth_function_is_no_success():
@@ -202,9 +204,9 @@ def solve_padded(design, response, **options):
     return sol, np.asarray(sol.x[: design.shape[1]])
 
 
-@pytest.mark.parametrize("name", ["Longley", "Filip"])
+@pytest.mark.parametrize(("name", "within_reach"), [("Longley", 1e-13), ("Filip", 1e-8)])
 @pytest.mark.parametrize("rtol", [1e-8, 1e-13, 1e-18])
-def test_ill_conditioned_regression_claims_only_what_it_reached(name, rtol):
+def test_ill_conditioned_regression_claims_only_what_it_reached(name, within_reach, rtol):
     design, response, _ = nist(name)
     sol, x = solve_padded(design, response, rtol=rtol)
     wide = design.astype(np.longdouble)
@@ -212,6 +214,8 @@ def test_ill_conditioned_regression_claims_only_what_it_reached(name, rtol):
     rounding = 4e-16 * np.linalg.norm(np.abs(design).T @ (np.abs(design) @ np.abs(x)))
     assert abs(sol.residual - residual) <= rounding
     assert not sol.success or residual <= sol.tolerance + rounding
+    assert not sol.success or residual <= rtol * np.linalg.norm(design.T @ response) + rounding
+    assert sol.success or rtol < within_reach
 
 
 @pytest.mark.parametrize("name", ["Norris", "Wampler1"])
@@ -253,7 +257,12 @@ def test_success_means_a_small_residual_on_random_problems(solver, dtype):
             + np.linalg.norm(design, 2) * height
         )
         rounding = 10 * np.finfo(dtype).eps * size
-        assert lasso_residual(design, response, weight, sol.x) <= sol.residual + rounding, seed
+        residual = lasso_residual(design, response, weight, sol.x)
+        assert residual <= sol.residual + rounding, seed
         assert bool(sol.success) == bool(sol.residual <= sol.tolerance), seed
+        # A proximal gradient step over its length is no longer than the least subgradient.
+        first = lasso_residual(design, response, weight, x0.astype(dtype))
+        rtol = options.get("rtol", 1e-8 if dtype == np.float64 else 1e-5)
+        assert not sol.success or residual <= rtol * first + rounding, seed
         successes += int(sol.success)
     assert successes >= (15 if isinstance(solver, jar.AdaReg) else 3)

@@ -224,7 +224,8 @@ def test_features_on_scales_a_million_apart():
     design = A * np.logspace(-3, 3, COLUMNS)
     sol = solve(design, B, prox.L1(1e-3), rtol=1e-10)
     assert status(sol) == "CONVERGED"
-    assert lasso_residual(design, B, 1e-3, sol.x) <= 1.01 * sol.tolerance
+    residual, first = (lasso_residual(design, B, 1e-3, x) for x in (sol.x, np.zeros(COLUMNS)))
+    assert residual <= 1.01 * min(sol.tolerance, 1e-10 * first)
     assert sol.num_evals < 2000
 
 

@@ -16,6 +16,7 @@ from tests.common import (
     MOMENTUM,
     arguments,
     each_solver,
+    lasso_residual,
     quadratic,
     reference_lasso,
     regression,
@@ -115,7 +116,8 @@ def test_tolerance_is_as_requested():
     ]:
         sol = solve(A, B, prox.L1(1.0), **options)
         assert_allclose(sol.tolerance, expected)
-        assert sol.residual <= sol.tolerance
+        assert sol.success and sol.residual <= sol.tolerance
+        assert lasso_residual(A, B, 1.0, sol.x) <= expected
 
 
 def test_failure_warns_with_its_message():

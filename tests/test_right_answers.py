@@ -99,7 +99,7 @@ def test_where_rounding_hides_the_answer_the_message_says_what_to_do():
     assert "Centre the features, use float64" in sol.message
 
 
-@pytest.mark.parametrize("mean", [1e3, 1e4, 3e4])
+@pytest.mark.parametrize("mean", [10, 1e3, 1e4, 3e4])
 def test_features_far_from_centred_give_no_wrong_status(mean):
     for seed in range(6):
         A, b = regression(seed)
@@ -110,6 +110,7 @@ def test_features_far_from_centred_give_no_wrong_status(mean):
         right, spread = np.linalg.lstsq(A / norms, b)[0] / norms, A.std(axis=0)
         is_right = relative_error(spread * sol.x, spread * right) < 0.01
         assert status(sol) == "PRECISION_LIMIT" or (sol.success and is_right)
+        assert sol.success or mean > 10  # Only a large mean excuses a failure.
 
 
 def test_the_metric_is_kept_by_a_warm_start_and_can_be_turned_off():

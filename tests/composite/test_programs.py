@@ -38,6 +38,8 @@ def test_multipliers_have_the_sign_of_their_bound_in_any_units(units):
     assert_allclose(sol.x[:3], [2, 0, 1], atol=1e-9)
     assert_allclose(sol.duals[0][:3] * np.array([a, b, 1]), [1, -1, 0], atol=1e-8)
     assert_allclose(sol.value, -3.5)
+    x, y = np.asarray(sol.x[:3]), np.asarray(sol.duals[0][:2])
+    assert np.linalg.norm(x - [3, 1, 0] + [a * y[0], a * y[0], b * y[1]]) <= 1e-8
 
 
 def test_equal_bounds_and_redundant_rows():
@@ -82,6 +84,11 @@ def test_rows_that_meet_only_far_away_are_not_infeasible(dtype):
     sol = solve([[1, 1], [1, 1 + angle]], [-INF, 1], [0, INF], dtype=dtype, max_evals=3000)
     assert status(sol) not in ("INFEASIBLE", "DIVERGED")
     assert not sol.success or abs(sol.x[1] * angle - 1) < 0.01
+
+    # Rounding may hide so narrow an angle, but not a wider one.
+    angle = np.finfo(dtype).eps ** 0.25
+    sol = solve([[1, 1], [1, 1 + angle]], [-INF, 1], [0, INF], dtype=dtype, max_evals=3000)
+    assert sol.success and abs(sol.x[1] * angle - 1) < 0.01
 
 
 @each_dtype
@@ -136,8 +143,7 @@ def test_public_qps(name, dtype):
     public_data.path(f"{name}.mat")
     model = models.maros_meszaros(name)
     sol = model.solve(dtype)
-    if dtype == np.float64:
-        assert sol.success and max(model.errors(sol.x)) <= 1e-5
-    else:
-        assert not sol.success or model.errors(sol.x)[0] <= 1e-3
+    objective_error, infeasibility = model.errors(sol.x)
+    assert sol.success
+    assert max(objective_error, infeasibility) <= (1e-5 if dtype == np.float64 else 1e-3)
     jax.clear_caches()

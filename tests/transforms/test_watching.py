@@ -18,7 +18,7 @@ import jaxadareg as jar
 from jaxadareg import prox
 from jaxadareg._jax.jaxprs import inner_jaxprs
 from jaxadareg._run import history as _history
-from tests.common import COLUMNS, MOMENTUM, reference_lasso, regression
+from tests.common import COLUMNS, MOMENTUM, lasso_residual, reference_lasso, regression
 from tests.transforms.support import equations, squares
 
 A, B = regression()
@@ -63,6 +63,8 @@ def test_each_row_of_the_history_is_a_state_of_the_run(index):
     assert all(column.shape == (ROWS,) for column in history)
     assert (history.num_steps[0], history.num_steps[-1]) == (0, sol.num_steps)
     assert sol.residual <= 1.001 * history.residual[-1] <= 1.01 * sol.tolerance
+    residual, first = (lasso_residual(A, B, WEIGHTS[index], x) for x in (sol.x, np.zeros(COLUMNS)))
+    assert sol.success and residual <= 1e-8 * first
     for row, step in enumerate(history.num_steps):
         state = states[step]
         value = squares(state.x, A, B) + WEIGHTS[index] * np.abs(state.x).sum()
