@@ -15,6 +15,7 @@ from jaxadareg._problem.problem import merge_static, split_static
 from jaxadareg.prox import L1, GroupL2, Term
 from jaxadareg.prox._blocks import Axis, check_axes, static_axis
 from jaxadareg.prox._parameters import as_array
+from jaxadareg.prox._sharding import on_auto_axes
 
 
 @jax.tree_util.register_pytree_node_class
@@ -116,13 +117,13 @@ class ForwardDifferences:
 
     def _of_leaf(self, leaf: Array) -> Array:
         axes = range(leaf.ndim) if self.axes is None else check_axes(leaf, self.axes)
-        differences = [_difference(leaf, axis % leaf.ndim) for axis in axes]
+        differences = [self._difference(leaf, axis % leaf.ndim) for axis in axes]
         return jnp.stack(differences or [jnp.zeros_like(leaf)])
 
-
-def _difference(leaf: Array, axis: int) -> Array:
-    padding = [(0, min(size, 1) if a == axis else 0, 0) for a, size in enumerate(leaf.shape)]
-    return lax.pad(jnp.diff(leaf, axis=axis), jnp.zeros((), leaf.dtype), padding)
+    @on_auto_axes
+    def _difference(self, leaf: Array, axis: int) -> Array:
+        padding = [(0, min(size, 1) if a == axis else 0, 0) for a, size in enumerate(leaf.shape)]
+        return lax.pad(jnp.diff(leaf, axis=axis), jnp.zeros((), leaf.dtype), padding)
 
 
 def total_variation(

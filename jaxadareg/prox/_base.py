@@ -11,11 +11,15 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxadareg._jax.tree import PyTree
+from jaxadareg.prox._sharding import on_auto_axes
 
 # Whether a condition on the parameters holds, and the message for when it does not.
 Requirement = tuple[Any, str]
 
 _DYNAMIC_NAMES = "_dynamic_names"
+# The methods through which x enters a term: those that return its like, and those that sum it up.
+_MAPS = "prox", "_project_weighted", "_least_by_group"
+_VALUES = "__call__", "_value_near"
 # Each gives the sum of two terms, or None. They are added where the subclasses are known.
 SUM_RULES: list[Callable[["Term", "Term"], "Term | None"]] = []
 
@@ -39,9 +43,15 @@ class Term:
     0.5
     """
 
+    # A term that only hands x on leaves the mesh as it is, since a user's code may rely on it.
+    _needs_auto_axes = True
+
     def __init_subclass__(cls, **kwargs: Any) -> None:
         super().__init_subclass__(**kwargs)
         jax.tree_util.register_pytree_with_keys(cls, _flatten_with_keys, _unflatten, _flatten)
+        if _is_from_library(cls) and cls._needs_auto_axes:
+            for name in vars(cls).keys() & {*_MAPS, *_VALUES}:
+                setattr(cls, name, on_auto_axes(vars(cls)[name], is_scalar=name in _VALUES))
 
     def prox(self, x: PyTree, step: ArrayLike) -> PyTree:
         """argminᵤ step·Ψ(u) + ‖u − x‖²/2, with the structure, shapes and dtypes of `x`."""
@@ -103,7 +113,7 @@ def is_valid(term: Term) -> Array:
 
 def is_self_contained(term: Term) -> bool:
     """Whether `term` runs no user code, so that its structure and leaves determine it."""
-    return type(term).__module__.startswith("jaxadareg.prox._") and all(
+    return _is_from_library(type(term)) and all(
         is_self_contained(item) if is_term(item) else not callable(item)
         for item in jax.tree.leaves(_attributes(term), is_leaf=callable)
     )
@@ -136,6 +146,10 @@ def conformed(x: PyTree, output: PyTree) -> PyTree:
         return jnp.asarray(after, before.dtype)
 
     return jax.tree.map(conform, x, output)
+
+
+def _is_from_library(cls: type) -> bool:
+    return cls.__module__.startswith("jaxadareg.prox._")
 
 
 def _contents(value: Any) -> list[Any]:

@@ -25,6 +25,8 @@ from jaxadareg.prox._parameters import (
 class Compound(Term):
     """A term made of others, which passes on to them the rounding that they should forgive."""
 
+    _needs_auto_axes = False
+
     def __call__(self, x: PyTree) -> Array:
         return self._value_near(x, 0.0)
 

@@ -21,6 +21,8 @@ class Custom(Term):
     1.5 False
     """
 
+    _needs_auto_axes = False
+
     prox_fn: Callable[..., PyTree]
     value_fn: Callable[..., ArrayLike] | None
 

@@ -33,6 +33,8 @@ class Orthogonal(Wrapper):
     [1.5 1.5 1.5 1.5]
     """
 
+    _needs_auto_axes = True
+
     def __init__(
         self, term: Term, transform: Any, inverse: Callable[[PyTree], PyTree] | None = None
     ) -> None:

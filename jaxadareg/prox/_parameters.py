@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 from jaxadareg._jax.arrays import is_array_like, is_sparse, numbers_of
 from jaxadareg._jax.tree import PyTree, real_dtype
 from jaxadareg.prox._base import Requirement, Term
+from jaxadareg.prox._sharding import sharded_like
 
 
 def stored(parameter: PyTree, *, allow_complex: bool = False) -> PyTree:
@@ -155,7 +156,8 @@ def point(parameter: PyTree, x: PyTree) -> PyTree:
     """`parameter` as a vector of the same space as `x`."""
 
     def fit(leaf: Array, value: ArrayLike) -> Array:
-        return jnp.broadcast_to(fitted(value, leaf.shape, leaf.dtype), leaf.shape)
+        array = jnp.broadcast_to(fitted(value, leaf.shape, leaf.dtype), leaf.shape)
+        return sharded_like(leaf, array)
 
     return jax.tree.map(fit, x, spread(parameter, x))
 

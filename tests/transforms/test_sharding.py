@@ -20,8 +20,9 @@ ROOT = Path(__file__).parents[2]
 
 
 @pytest.mark.parametrize("marks", ["not slow", pytest.param("slow", marks=pytest.mark.slow)])
-def test_four_devices(marks):
-    command = [sys.executable, "-m", "pytest", "-m", marks, "tests/transforms/on_four_devices.py"]
+@pytest.mark.parametrize("file", ["on_four_devices.py", "terms_on_four_devices.py"])
+def test_four_devices(file, marks):
+    command = [sys.executable, "-m", "pytest", "-m", marks, f"tests/transforms/{file}"]
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}
     run = subprocess.run(command, cwd=ROOT, env=environment, capture_output=True, text=True)
     assert run.returncode == 0, run.stdout + run.stderr
