@@ -12,7 +12,7 @@ import jaxadareg as jar
 from jaxadareg import prox
 from jaxadareg.prox._metric import pooled, weighted_prox
 from tests.common import MOMENTUM
-from tests.prox.catalogue import ENTRIES
+from tests.prox.catalogue import ENTRIES, IDS
 from tests.transforms.on_four_devices import traffic
 
 # The catalogue's axes have 3, 4 or 12 entries, and an axis of the mesh must divide its own.
@@ -149,6 +149,7 @@ def test_the_gradient_of_total_variation_traces_with_both_axes_sharded(isotropic
 def test_terms_that_need_only_sums_gather_nothing():
     terms = [entry.build(*entry.parameters) for entry in ENTRIES if entry.has("separable")]
     terms += [prox.L2Ball(), prox.Simplex(), prox.GroupL2(axis=0), prox.TV1D(axis=1)]
+    terms += [prox.BoxHyperplane(0.0, 1.0, 1.0, 2.0), prox.GroupL2(groups=IDS)]
     with explicit_mesh(d=4):
         x = [jax.device_put(noise((4, 3)), P("d"))] * len(terms)
         compiled = jax.jit(lambda x: prox.Separable(terms).prox(x, 0.7)).lower(x).compile()
