@@ -64,7 +64,12 @@ def test_a_term_gives_the_same_answers_whichever_axis_is_sharded(entry):
         with explicit_mesh(d=DEVICES_ALONG[size]):
             inputs = term, *jax.device_put((x, scales), along(axis))
             compiled = jax.jit(all_that_a_solver_asks).lower(*inputs).compile()
-            sharded_value, sharded_arrays = compiled(*inputs)
+            try:
+                sharded_value, sharded_arrays = jax.block_until_ready(compiled(*inputs))
+            except jax.errors.JaxRuntimeError as error:
+                if "fft_thunk" in str(error) and jax.__version_info__ < (0, 12):
+                    pytest.xfail("an older XLA gives a sharded FFT a layout that a CPU refuses")
+                raise
         assert_allclose(sharded_value, value, rtol=1e-10)
         assert_allclose(sharded_arrays, arrays, atol=1e-10)
         assert {spec_of(array) for array in sharded_arrays} == {spec_of(inputs[1])}
