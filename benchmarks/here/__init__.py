@@ -1,0 +1,1 @@
+"""Right answers and times on whichever device JAX has."""
