@@ -39,8 +39,14 @@ gpu_device_info {
   block_dim_limit_z: 65535
 }
 """
-# Both of these would run kernels on the card while compiling.
-_WITHOUT_A_CARD = {"xla_gpu_autotune_level": 0, "xla_gpu_enable_cub_radix_sort": False}
+_GPU_OPTIONS = {
+    # These would run kernels on the card while compiling.
+    "xla_gpu_autotune_level": 0,
+    "xla_gpu_enable_cub_radix_sort": False,
+    # Polishing each kernel's machine code takes long, and changes no count.
+    "xla_backend_optimization_level": 0,
+    "xla_gpu_disable_gpuasm_optimizations": True,
+}
 
 
 @functools.cache
@@ -58,4 +64,4 @@ def compiled(device: str, function: Callable[..., Any], *inputs: Any) -> jax.sta
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=_place(device)), inputs
     )
-    return jax.jit(function).lower(*shapes).compile(_WITHOUT_A_CARD if device == GPU else {})
+    return jax.jit(function).lower(*shapes).compile(_GPU_OPTIONS if device == GPU else {})

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import jaxadareg as jar
 from benchmarks.devices import compilers, solves
 from benchmarks.devices.solves import Solve
 from tests.prox.catalogue import ENTRIES, Entry
@@ -22,18 +23,16 @@ def _under_vmap(solve: Solve) -> tuple[Callable[..., Any], Any]:
 
 
 def _under_grad(solve: Solve) -> tuple[Callable[..., Any], Any]:
-    def total(inputs: Any) -> jax.Array:
+    """The program returns the solution too, so it holds all of the solve alone."""
+
+    def total(inputs: Any) -> tuple[jax.Array, jar.Solution]:
         sol = solve.run(inputs)
-        return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves((sol.x, sol.value)))
+        return sum(jnp.sum(leaf**2) for leaf in jax.tree.leaves((sol.x, sol.value))), sol
 
-    return jax.grad(total), solve.inputs
+    return jax.grad(total, has_aux=True), solve.inputs
 
 
-FORMS: dict[str, Form] = {
-    "alone": lambda solve: solve,
-    "vmap": _under_vmap,
-    "grad": _under_grad,
-}
+FORMS: dict[str, Form] = {"alone and under grad": _under_grad, "under vmap": _under_vmap}
 
 
 def _error(device: str, function: Callable[..., Any], inputs: Any) -> str | None:

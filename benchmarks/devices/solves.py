@@ -15,7 +15,7 @@ from tests.prox.catalogue import Entry
 
 # These have code of their own for a step that differs between entries, which only a leaf of a
 # `Separable` reaches. The rest share one leaf, since each leaf adds much to the compiling.
-_OWN_LEAF = "Simplex", "BoxHyperplane", "GroupL2", "SparseGroup"
+_OWN_LEAF = "Simplex-axis", "BoxHyperplane", "SparseGroup"
 
 
 class Solve(NamedTuple):
@@ -49,8 +49,8 @@ def _misfit(x: list[Array], A: Array, b: Array) -> Array:
 
 
 def with_terms(entries: Sequence[Entry]) -> Solve:
-    apart = [entry for entry in entries if entry.name.startswith(_OWN_LEAF)]
-    joined = [entry for entry in entries if not entry.name.startswith(_OWN_LEAF)]
+    apart = [entry for entry in entries if entry.name in _OWN_LEAF]
+    joined = [entry for entry in entries if entry.name not in _OWN_LEAF]
 
     def run(inputs: Any) -> jar.Solution:
         A, b, parameters = inputs
@@ -59,7 +59,9 @@ def with_terms(entries: Sequence[Entry]) -> Solve:
         if joined:
             terms.append(OnSlices([built[e.name] for e in joined], tuple(e.shape for e in joined)))
             x0.append(jnp.zeros(sum(np.prod(e.shape) for e in joined)))
-        return jar.minimize(_misfit, x0, prox.Separable(terms), args=(A, b))
+        # The default may hold a further copy of each prox. The other solves have its steps.
+        solver = jar.AdaReg(shortcut="momentum")
+        return jar.minimize(_misfit, x0, prox.Separable(terms), args=(A, b), solver=solver)
 
     size = sum(np.prod(entry.shape) for entry in entries)
     parameters = jax.tree.map(np.float32, {entry.name: entry.parameters for entry in entries})
