@@ -8,7 +8,6 @@ import itertools
 import re
 import subprocess
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -70,10 +69,7 @@ def solver(library: str, problem: str) -> Solve:
 def first_call_seconds(library: str, problem: str, call: str) -> float:
     run = CALLS[call](solver(library, problem))
     weight = np.full(4, WEIGHT, np.float32) if "vmap" in call else WEIGHT
-    jax.block_until_ready(jnp.ones(3) + 1)  # The back end starts once, whoever calls it.
-    began = time.process_time()
-    jax.block_until_ready(run(weight))
-    return time.process_time() - began
+    return timing.first_cpu_seconds(lambda: run(weight))
 
 
 def in_fresh_process(*case: str) -> float:

@@ -13,6 +13,14 @@ def seconds(run: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
+def first_cpu_seconds(run: Callable[[], Any]) -> float:
+    """The CPU time of a first call, in a fresh process."""
+    jax.block_until_ready(jax.numpy.ones(3) + 1)  # The back end starts once, whoever calls it.
+    began = time.process_time()
+    jax.block_until_ready(run())
+    return time.process_time() - began
+
+
 def best_seconds(run: Callable[[], Any], budget: float = 0.5) -> float:
     """The best of as many runs as fit in `budget` seconds, and of three if they are short.
 

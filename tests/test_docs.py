@@ -90,3 +90,16 @@ def test_imports_run_one_way_in_the_order_of_the_layout():
     assert {place(file) for file in imports} == set(range(len(order)))
     assert not [(a, b) for a in imports for b in imports[a] if place(b) > place(a)]
     graphlib.TopologicalSorter(imports).prepare()  # It raises on a cycle inside a folder.
+
+
+def test_only_one_file_asks_for_the_platform():
+    asks = re.compile(r"default_backend|device_count|platform_dependent|platform=")
+    files = (ROOT / "jaxadareg").rglob("*.py")
+    assert [file.name for file in files if asks.search(file.read_text("utf-8"))] == ["platform.py"]
+
+
+def test_each_class_name_stands_once():
+    sources = (file.read_text("utf-8") for file in (ROOT / "jaxadareg").rglob("*.py"))
+    names = [name for source in sources for name in re.findall(r"^class _?(\w+)", source, re.M)]
+    assert len(names) > 100
+    assert not {name for name in names if names.count(name) > 1}

@@ -70,7 +70,7 @@ def _stays_apart(leaf: Array, total: int) -> bool:
     """Joining gathers a sharded leaf, and copies one that is most of x for little gain."""
     if leaf.size > _SMALL:
         return 2 * leaf.size > total or platform.may_be_sharded(leaf)
-    return platform.is_sharded(leaf)
+    return platform.is_spread(leaf) or platform.has_explicit_sharding(leaf)
 
 
 def pack(values: PyTree, like: PyTree) -> PyTree:

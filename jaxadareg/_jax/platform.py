@@ -28,10 +28,12 @@ def has_explicit_sharding(leaf: Array) -> bool:
     return any(jax.typeof(leaf).sharding.spec)
 
 
-def is_sharded(leaf: Array) -> bool:
-    """Whether the devices are seen to hold different parts of `leaf`."""
-    is_concrete = isinstance(leaf, Array) and not isinstance(leaf, jax.core.Tracer)
-    return has_explicit_sharding(leaf) or (is_concrete and not leaf.sharding.is_fully_replicated)
+def is_spread(leaf: Array) -> bool:
+    """Whether `leaf` is in parts on several devices, or is traced on Auto axes, which hide that."""
+    if isinstance(leaf, jax.core.Tracer):
+        mesh = jax.typeof(leaf).sharding.mesh
+        return mesh.size > 1 and bool(mesh.auto_axes)
+    return isinstance(leaf, Array) and not leaf.sharding.is_fully_replicated
 
 
 def may_be_sharded(values: Any) -> bool:

@@ -1,11 +1,13 @@
 """A problem as the solvers see it: traced for one shape of x, with its data bound."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import numpy as np
 from jax import Array
 
 from jaxadareg._jax import tree, varying
@@ -159,15 +161,33 @@ def term_of(term: Term, x: PyTree) -> TracedTerm:
         return LibraryTerm(narrowed(term, dtype))
     step, weights = dtype.type(1), tree.real_ones_like(x) if takes_weights(term) else None
     step, weights = varying.over(varying.axes_of(x), (step, weights))
-    prox = stage(functools.partial(apply_prox, term), x, step, weights)
+    prox = _staged_for(term, apply_prox, x, step, weights)
     return UserTerm(
-        value=stage(functools.partial(penalty, term), x),
+        value=_staged_for(term, penalty, x),
         pooled=None if weights is None else stage(functools.partial(pooled, term), weights),
         weighted_prox=prox,
         weighted_jvp=_jvp_of(prox, x, step, weights),
         is_valid=is_valid(term),
         has_value=term.has_value,
     )
+
+
+def _staged_for(term: Term, function: Callable[..., PyTree], *inputs: PyTree) -> Staged:
+    """The term's floats are data even inside its own loops, unless its code needs their values."""
+    leaves, structure = jax.tree.flatten(term)
+    floats = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, float | np.floating)}
+
+    def with_floats(data: list[Any], *inputs: PyTree) -> PyTree:
+        traced = dict(zip(floats, data, strict=True))
+        return function(
+            structure.unflatten(traced.get(*item) for item in enumerate(leaves)), *inputs
+        )
+
+    with contextlib.suppress(Exception):  # A real mistake shows again below.
+        return stage(
+            with_floats, *inputs, data=narrowed(list(floats.values()), tree.real_dtype(inputs[0]))
+        )
+    return stage(functools.partial(function, term), *inputs)
 
 
 def _jvp_of(prox: Staged, x: PyTree, step: Array, weights: PyTree | None) -> Staged | None:

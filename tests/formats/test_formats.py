@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import optax
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.linear_model import Lasso
@@ -73,6 +74,21 @@ def test_a_pickled_solution_serves_as_a_warm_start(version, name):
     sol = jar.minimize(write.misfit, X0, TERM, args=(A, B), warm_start=loaded(version, name))
     assert sol.success
     assert error(sol.x) < 1e-6
+
+
+@each_version
+def test_a_pickled_solver_its_state_and_an_optax_state_go_on(version):
+    stored = loaded(version, "loops")
+    solver, state, x, optax_state = (stored[name] for name in ("solver", "state", "x", "optax"))
+    assert solver == jar.AdaReg() and stored["status"] is jar.Status.MAX_EVALS
+    assert write.summary_of_state(state) == expected(version, "AdaReg")["state"]
+    optimizer = jar.as_optax(TERM)
+    for _ in range(40):
+        state = solver.step(PROBLEM, state)
+        updates, optax_state = optimizer.update(x, optax_state, x, value_fn=write.smooth)
+        x = optax.apply_updates(x, updates)
+    assert optax_state.count == state.num_steps == write.STEPS + 40
+    assert max(error(state.x), error(x)) < 1e-7
 
 
 @each_version

@@ -57,7 +57,30 @@ def summary_of_solution(sol):
     }
 
 
+def smooth(x):
+    return misfit(x, A, B)
+
+
+def write_loops(folder):
+    """What those who own their loop pickle, after some steps."""
+    solver, optimizer = jar.AdaReg(), jar.as_optax(TERM)
+    state, x, optax_state = solver.init(problem(), X0), X0, optimizer.init(X0)
+    for _ in range(STEPS):
+        state = solver.step(problem(), state)
+        updates, optax_state = optimizer.update(x, optax_state, x, value_fn=smooth)
+        x = jax.tree.map(jnp.add, x, updates)
+    stored = {
+        "solver": solver,
+        "state": state,
+        "x": x,
+        "optax": optax_state,
+        "status": jar.Status(1),
+    }
+    (folder / "loops.pickle").write_bytes(pickle.dumps(stored, protocol=5))
+
+
 def write(folder):
+    write_loops(folder)
     expected = {}
     for name, solver in SOLVERS.items():
         state = solver.init(problem(), X0)

@@ -8,7 +8,7 @@ import pytest
 from numpy.linalg import norm
 
 import jaxadareg as jar
-from jaxadareg._solvers.paper.apg_iter import evals_per_trial
+from jaxadareg._solvers.paper.apg_iter import apg_iter, descends_by_value, evals_per_trial
 from jaxadareg._solvers.paper.bounds import Bounds, round_steps
 from tests.theory.known import KNOWN, SETTINGS, Known, solver_for
 from tests.theory.runs import states
@@ -35,13 +35,19 @@ class Run(NamedTuple):
 class Nesterov(jar.AdaAPG):
     """One round that never ends."""
 
-    def stepped(self, setup, state, step):
-        return state
+    third_test = None
+
+    def method(self, objective, x):
+        endless = apg_iter(self, lambda setup, state, step: state, self.third_test)
+        method = super().method(objective, x)
+        return method._replace(
+            phases=[endless if p.code == endless.code else p for p in method.phases]
+        )
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class DescendingNesterov(Nesterov):
-    tests_descent = True
+    third_test = staticmethod(descends_by_value)
 
 
 def runs(names):

@@ -1,5 +1,6 @@
 """Sharded solves. test_sharding.py runs these in a process that has four devices."""
 
+import functools
 import math
 import re
 
@@ -216,3 +217,67 @@ def test_a_prox_keeps_its_sharding(term):
     assert "all-gather" not in compiled.as_text()
     assert compiled(sharded).sharding.is_equivalent_to(sharded.sharding, 2)
     np.testing.assert_allclose(compiled(sharded), term.prox(x, 1.0), atol=1e-14)
+
+
+@pytest.mark.parametrize("axis_type", [AxisType.Auto, AxisType.Explicit])
+def test_each_leaf_keeps_its_sharding(axis_type):
+    specs, mesh = (P(None, "d"), P("d"), P(), P()), mesh_of(axis_type)
+    x0 = placed(mesh, specs, (np.zeros((4, 8)), np.zeros(16), np.zeros(8), np.zeros(3)))
+
+    def solve(x0):
+        def loss(x):
+            return sum(jnp.sum((leaf - 2) ** 2) for leaf in x) / 2
+
+        return jar.minimize(loss, x0, prox.L1(0.5), solver=MOMENTUM).x
+
+    with jax.set_mesh(mesh):
+        compiled = jax.jit(solve).lower(x0).compile()
+        x = compiled(x0)
+    assert {kind for kind, _, _ in traffic(compiled)} == {"all-reduce"}
+    for found, start in zip(x, x0, strict=True):
+        assert found.sharding.is_equivalent_to(start.sharding, start.ndim)
+        np.testing.assert_allclose(found, 1.5)
+
+
+def test_optax_on_explicit_axes():
+    optimizer = jar.as_optax(prox.L1(5.0))
+
+    def fit(x, A, b):
+        def update(_, now):
+            loss = functools.partial(explicit_squares, A=A, b=b)
+            updates, state = optimizer.update(now[0], now[1], now[0], value_fn=loss)
+            return now[0] + updates, state
+
+        return jax.lax.fori_loop(0, 100, update, (x, optimizer.init(x)))[0]
+
+    with jax.set_mesh(mesh := mesh_of(AxisType.Explicit)):
+        x = jax.jit(fit)(*placed(mesh, BY_COLUMNS))
+    assert x.sharding.spec == P("d")
+    assert relative_error(x, reference_lasso(A, B, 5.0)) < 1e-6
+
+
+def test_a_linear_model_keeps_its_matrix_apart_where_only_jit_shards_it():
+    model = jar.LinearModel(lambda z, b: jnp.sum((z - b) ** 2) / 2)
+
+    def solve(x0, A, b):
+        return jar.minimize(model, x0, prox.L1(5.0), args=(A, b)).x
+
+    shardings = tuple(NamedSharding(mesh_of(AxisType.Auto), spec) for spec in BY_COLUMNS)
+    compiled = jax.jit(solve, in_shardings=shardings).lower(X0, A, B).compile()
+    assert max(size for *_, size in traffic(compiled)) == ROWS
+    assert relative_error(compiled(X0, A, B), reference_lasso(A, B, 5.0)) < 1e-6
+
+
+def test_a_bar_on_each_device_leaves_their_loops_in_step(capfd):
+    def solve(A, b):
+        def loss(x):
+            return jax.lax.psum(squares(x, A, b), "d")
+
+        return jar.minimize(loss, X0, prox.L1(5.0), solver=MOMENTUM, progress=True, unroll=4).x
+
+    mesh = mesh_of(AxisType.Auto)
+    spread = jax.jit(jax.shard_map(solve, mesh=mesh, in_specs=P("d"), out_specs=P()))
+    first, *others = (np.asarray(spread(A, B)) for _ in range(5))
+    assert relative_error(first, reference_lasso(A, B, 5.0)) < 1e-6
+    assert all(np.array_equal(x, first) for x in others)
+    assert "100%" in capfd.readouterr().err

@@ -114,3 +114,29 @@ def test_a_precision_that_the_user_chose_is_kept():
     with jax.default_matmul_precision("high"):
         module = lowered(jax.grad(lambda b: lasso(b)[0]), np.ones(3, np.float32))
     assert precisions(module) == {"HIGH"}
+
+
+def softly_towards(b):
+    """softplus has a rule for its derivative, which a batch must carry along."""
+    return jar.minimize(lambda x: jnp.sum(jax.nn.softplus(x) - b * x), jnp.zeros_like(b)).x
+
+
+@pytest.mark.parametrize(("platform", "is_side_by_side"), [("cpu", False), ("cuda", True)])
+def test_a_batch_is_lowered_for_the_device_that_it_is_exported_for(platform, is_side_by_side):
+    batch = export.export(jax.jit(jax.vmap(softly_towards)), platforms=[platform])
+    module = batch(np.ones((77, 5), np.float32)).mlir_module()
+    assert bool(re.search(r"stablehlo\.exponential .*tensor<77x5x", module)) == is_side_by_side
+
+
+def test_a_batch_of_any_size_from_one_export():
+    shape = jax.ShapeDtypeStruct(export.symbolic_shape("members, 2"), np.float32)
+    exported = export.export(jax.jit(jax.vmap(softly_towards)), platforms=["cpu", "tpu"])(shape)
+    odds = np.float32([[0.1, 0.5], [0.7, 0.2], [0.9, 0.4]])
+    np.testing.assert_allclose(exported.call(odds), np.log(odds / (1 - odds)), atol=1e-4)
+
+
+def test_float64_is_refused_for_a_tpu_alone():
+    traced = jax.jit(softly_towards).trace(np.ones(2))
+    assert "xf64>" in traced.lower(lowering_platforms=("cuda",)).as_text()
+    with pytest.raises(TypeError, match="Use float32"):
+        traced.lower(lowering_platforms=("tpu",))
