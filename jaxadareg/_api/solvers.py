@@ -1,10 +1,11 @@
 """The solvers as users see them: frozen settings, with `init`, `step` and `restore`."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Iterable, Mapping
 
 import jax
 from jax import lax
+from jax.typing import ArrayLike
 
 from jaxadareg._api.formats import restored_state
 from jaxadareg._jax import tree
@@ -27,7 +28,7 @@ _CHOICES = {"shortcut": ("auto", "momentum", "quasi-newton"), "metric": ("auto",
 
 
 class Solver(Settings):
-    def init(self, problem: Problem, x0: PyTree) -> Any:
+    def init(self, problem: Problem, x0: PyTree) -> State:
         """The state at the start `x0`."""
         objective, x0 = objective_and_start(*packed_problem(problem, as_parameters(x0)), self)
         inputs = narrowed(self, tree.real_dtype(x0)), objective, x0
@@ -40,7 +41,9 @@ class Solver(Settings):
         inputs = narrowed(self, tree.real_dtype(x)), objective_of(problem, x), x, state
         return (run_differentiable if is_traced(inputs) else run_sealed)(_stepped, *inputs)
 
-    def restore(self, problem: Problem, x0: PyTree, leaves: Any) -> Any:
+    def restore(
+        self, problem: Problem, x0: PyTree, leaves: Iterable[ArrayLike] | Mapping[str, ArrayLike]
+    ) -> State:
         """The state whose `jax.tree.leaves` were saved, by this release or by an earlier one.
 
         `problem` and `x0` are those of the saved run. Only the shapes and dtypes of `x0` count.
@@ -166,7 +169,8 @@ def first_state(solver: Solver, objective: Objective, x0: PyTree) -> State:
     first = Run(method.blank_state(x0, cold_start(x0, solver.keeps_pairs)), None)
     starting = [phase for phase in method.phases if phase.code in STARTING]
     method = method._replace(phases=starting, fast_steps=())
-    return run(method, objective, Until(lambda now: now.num_evals > 0), first).state
+    stop: Until[State] = Until(lambda now: now.num_evals > 0)
+    return run(method, objective, stop, first).state
 
 
 def next_state(solver: Solver, objective: Objective, state: S) -> S:

@@ -189,8 +189,8 @@ def _function_key(value: Any) -> Hashable:
         return tuple(map(_function_key, value))
     if is_jax and dataclasses.is_dataclass(value):
         fields = dataclasses.fields(value)
-        return type(value), _function_key(tuple(getattr(value, field.name) for field in fields))
-    return type(value), _as_key(value)
+        return _function_key((type(value), *(getattr(value, field.name) for field in fields)))
+    return Identity(type(value)), _as_key(value)
 
 
 def _as_key(value: Any) -> Hashable:

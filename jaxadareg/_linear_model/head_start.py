@@ -29,7 +29,7 @@ def head_start(
 ) -> tuple[PyTree, Request, Array]:
     """Where the solver is to start, what it is to be asked, and the evaluations spent."""
     design = replace(design, matrix=design.matrix.astype(tree.real_dtype(x0)))
-    cold, share = (x0, request.warm, request.scales), (request.max_evals - _RESERVE) // 2
+    cold, share = (x0, request.warm, request.scales), jnp.int32(request.max_evals - _RESERVE) // 2
 
     def advanced(_: PyTree) -> tuple[PyTree, Array]:
         frame = frame_of(design, term, x0)

@@ -174,6 +174,7 @@ def term_of(term: Term, x: PyTree) -> TracedTerm:
 
 def _staged_for(term: Term, function: Callable[..., PyTree], *inputs: PyTree) -> Staged:
     """The term's floats are data even inside its own loops, unless its code needs their values."""
+    structure: Any
     leaves, structure = jax.tree.flatten(term)
     floats = {at: leaf for at, leaf in enumerate(leaves) if isinstance(leaf, float | np.floating)}
 

@@ -58,7 +58,7 @@ class Scales(NamedTuple):
     mapping_norm: Array  # the norm that `rtol` multiplies
     floor: Array  # the rounding floor, if the solve ended on it, or 0
     enough: Array  # the scaled residual that showed x to be right, or 0
-    flatness: Array  # the condition number that the solve has seen
+    flatness: Array  # how much the solve has seen x magnify an error in its conditions
 
     def first_norm(self, own: Array) -> Array:
         """The norm that `rtol` multiplies, in a solve that has measured `own` at its start."""
