@@ -17,6 +17,7 @@ from jaxadareg._problem.coupling import CompositeObjective
 from jaxadareg._problem.objective import Objective
 from jaxadareg._run.log import Log
 from jaxadareg._run.loop import Run, run
+from jaxadareg._run.progress_bar import Reading
 from jaxadareg._solvers.state import cold_start
 from jaxadareg._stop.progress import Best, no_progress
 from jaxadareg._stop.request import Request, Status, cold_scales
@@ -64,6 +65,7 @@ def _plain(
     needed = best.residual * jnp.fmin(progress.enough / best.scaled_residual, 0.5)
     is_short = ~is_converged & (best.residual <= progress.tolerance)
     row, scales = log.row(objective, state), rule.learned(last)
+    reading = Reading(scales.mapping_norm, best.residual, progress.tolerance)
     solution = Solution(
         x=best.x,
         value=objective.total(best.x, best.value),
@@ -74,7 +76,7 @@ def _plain(
         num_evals=row.num_evals,
         num_steps=row.num_steps,
         lipschitz=state.lipschitz,
-        history=log.finished(row, request.history, rule.reading(last)),
+        history=log.finished(row, request.history, reading),
         state=state,
         _scales=scales,
         violation=jnp.zeros_like(best.residual),

@@ -64,7 +64,7 @@ class Scales(NamedTuple):
         """The norm that `rtol` multiplies, in a solve that has measured `own` at its start."""
         # With a warm start, the sum stands for the norm at a cold start. The cap keeps a long
         # chain of warm starts from loosening the tolerance without end.
-        kept = jnp.nan_to_num(self.mapping_norm, posinf=0)
+        kept = jnp.where(self.mapping_norm < jnp.inf, self.mapping_norm, 0)
         return jnp.fmax(kept, jnp.minimum(kept + own, 10 * own))
 
 

@@ -54,16 +54,12 @@ class Rule(Stop[Progress]):
         return now.notes.status != RUNNING
 
     def is_review_due(self, now: Run) -> Array:
-        progress = now.notes
-        is_ready = ~self.is_over(now) & (progress.wanted == phases.READY)
-        return (
-            now.state.num_steps >= jnp.where(is_ready, progress.window.end, 0)
-        ) | self._has_arrived(now)
+        is_ready = ~self.is_over(now) & (now.notes.wanted == phases.READY)
+        return ~is_ready | (now.state.num_steps >= now.notes.window.end) | self._has_arrived(now)
 
     def limits(self, now: Run) -> Limits:
-        progress, has_stalled = now.notes, now.notes.has_rested(now.state, _REST_EVALS, 1)
-        enough = progress.enough if self.request.tolerances.is_default else np.inf
-        return Limits(progress.tolerance, enough, self.request.max_evals, has_stalled)
+        has_stalled = now.notes.has_rested(now.state, _REST_EVALS, 1)
+        return self._goals(now.notes)._replace(has_stalled=has_stalled)
 
     def phases(self, now: Run) -> Sequence[Phase]:
         return [far_probe(now.notes.window.x)]
@@ -101,8 +97,12 @@ class Rule(Stop[Progress]):
         kept = jnp.where(is_floor, progress.tolerance, 0), jnp.where(is_judged, progress.enough, 0)
         return Scales(self.first_norm(state), *kept, progress.evidence.flatness)
 
+    def _goals(self, progress: Progress) -> Limits:
+        enough = progress.enough if self.request.tolerances.is_default else np.inf
+        return Limits(progress.tolerance, enough, self.request.max_evals)
+
     def _has_arrived(self, now: Run) -> Array:
-        return self.limits(now).are_met(now.state.residual, now.state.point.scaled_residual)
+        return self._goals(now.notes).are_met(now.state.residual, now.state.point.scaled_residual)
 
 
 class _Stall(NamedTuple):

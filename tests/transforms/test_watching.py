@@ -171,7 +171,7 @@ def test_the_bar_of_a_failed_solve_stops_short(capsys):
 
 def test_the_bar_is_drawn_often_at_first_and_seldom_in_a_long_run(capsys):
     def crawl(progress):
-        return jar.minimize(lambda x: jnp.abs(x).sum(), B, max_evals=5000, progress=progress)
+        return jar.minimize(lambda x: jnp.abs(x).sum(), B, max_evals=2500, progress=progress)
 
     watched, plain = jax.block_until_ready([jax.jit(crawl, static_argnums=0)(p) for p in (1, 0)])
     evals = np.array(re.findall(r"(\d+) evaluations", capsys.readouterr().err), int)
