@@ -2,28 +2,27 @@
 
 import argparse
 import collections
+import functools
 import itertools
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 from benchmarks import page
-from benchmarks.right_answers import planted, tables
-from benchmarks.right_answers.regression import WRONG, Outcome, fit
+from benchmarks.right_answers import everyday, planted, softmax, tables
+from benchmarks.right_answers.regression import BUDGET, WRONG, Outcome, fit
 
 DTYPES = {"float64": np.float64, "float32": np.float32}
-# A term with one step for all entries can need far more. The sweep would then take a day.
-BUDGET = 5000
 
 
 def table_block(dtypes: list[str]) -> str:
     cells = collections.defaultdict(list)
     for dtype in map(DTYPES.get, dtypes):
         for name, model, problem in tables.regressions(dtype):
-            status, evals, error, _ = fit(problem, dtype)
+            status, evals, error, *_ = fit(problem, dtype)
             failure = "" if status == "CONVERGED" else f" ({status})"
             cells[name, model] += [f"{evals}{failure}", f"{error:.0e}"]
     header = [f"{dtype} {what}" for dtype in dtypes for what in ("evaluations", "error")]
@@ -31,55 +30,83 @@ def table_block(dtypes: list[str]) -> str:
     return page.table(["table", "model", *header], rows, text_columns=2)
 
 
-def sweep(dtype: Any, seeds: range, is_linear_model: bool) -> Iterator[Outcome]:
-    """Each seed is one problem. The shape and the term take turns."""
+def _planted(is_linear_model: bool, seed: int, dtype: Any) -> tuple[Outcome, None]:
+    """The shape and the term take turns."""
     terms = [term for term in planted.TERMS if not (is_linear_model and term == "own")]
-    kinds = list(itertools.product(planted.SHAPES, terms))
-    for seed in seeds:
-        shape, term = kinds[seed % len(kinds)]
-        problem = planted.regression(seed // len(kinds), dtype, shape, term)
-        outcome = fit(problem, dtype, is_linear_model, max_evals=BUDGET)
-        if is_false_success(outcome, dtype):
-            print("false success:", seed, shape, term, outcome[:3], file=sys.stderr, flush=True)
-        yield outcome
+    kinds = list(
+        itertools.product(planted.SHAPES[1:2] if is_linear_model else planted.SHAPES, terms)
+    )
+    problem = planted.regression(seed // len(kinds), dtype, *kinds[seed % len(kinds)])
+    return fit(problem, dtype, is_linear_model, max_evals=BUDGET), None
 
 
-def is_false_success(outcome: Outcome, dtype: Any) -> bool:
-    return outcome.status == "CONVERGED" and not outcome.error <= WRONG[dtype]
+def _everyday(form: str, seed: int, dtype: Any) -> tuple[Outcome, float]:
+    pairs = list(everyday.PAIRS)
+    return everyday.fit(pairs[seed % len(pairs)], seed // len(pairs), form, dtype)
 
 
-def sweep_row(name: str, seeds: range, is_linear_model: bool) -> list[str]:
-    outcomes = list(sweep(DTYPES[name], seeds, is_linear_model))
-    successes = [outcome for outcome in outcomes if outcome.status == "CONVERGED"]
-    failures = collections.Counter(o.status for o in outcomes if o.status != "CONVERGED")
-    return [
+# Each family's share of the problems, and what solves one and gives the error of its gradient.
+FAMILIES: dict[str, tuple[float, Callable[[int, Any], tuple[Outcome, float | None]]]] = {
+    "planted": (0.6, functools.partial(_planted, False)),
+    "planted, LinearModel": (0.08, functools.partial(_planted, True)),
+    **{f"everyday, {form}": (0.08, functools.partial(_everyday, form)) for form in everyday.FORMS},
+    "softmax": (0.08, lambda seed, dtype: (softmax.fit(seed, dtype), None)),
+}
+HEADER = (
+    "dtype",
+    "family",
+    "failures",
+    "successes",
+    "false",
+    "error 10× too low",
+    "gradients: NaN, wrong",
+)
+
+
+def sweep_row(name: str, family: str, first_seed: int, count: int) -> list[str]:
+    (share, solve), dtype = FAMILIES[family], DTYPES[name]
+    found = {
+        seed: solve(seed, dtype) for seed in range(first_seed, first_seed + round(share * count))
+    }
+    successes = {seed: one for seed, (one, _) in found.items() if one.status == "CONVERGED"}
+    false = {seed: one.error for seed, one in successes.items() if not one.error <= WRONG[dtype]}
+    failures = collections.Counter(
+        one.status for one, _ in found.values() if one.status != "CONVERGED"
+    )
+    # Below this, the error is that of the reference.
+    low = [one for one in successes.values() if one.error > max(10 * one.estimate, 1e-9)]
+    gradients = np.array([error for _, error in found.values() if error is not None])
+    wrong = f"{np.isnan(gradients).sum()}, {np.sum(gradients > everyday.WRONG_GRADIENT)}"
+    listed = ", ".join(f"{number:,} {status}" for status, number in failures.most_common())
+    row = [
         name,
-        ", ".join(f"{count:,} {status}" for status, count in failures.most_common()),
+        family,
+        listed,
         f"{len(successes):,}",
-        str(sum(is_false_success(outcome, DTYPES[name]) for outcome in successes)),
-        f"{max(outcome.error for outcome in successes):.1e}",
-        f"{np.median([outcome.evals for outcome in successes]):.0f}",
+        str(len(false)),
+        str(len(low)),
+        wrong if gradients.size else "",
     ]
+    print(*row, f"false: {false}", sep=" | ", file=sys.stderr, flush=True)
+    return row
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.right_answers")
-    parser.add_argument("--count", type=int, default=10_000, help="of planted problems a dtype")
-    parser.add_argument("--first-seed", type=int, default=0)
+    parser.add_argument("--count", type=int, default=10_000, help="of problems in each dtype")
+    parser.add_argument(
+        "--first-seed", type=int, default=100_000, help="lower ones served to design the stop"
+    )
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=list(DTYPES))
-    parser.add_argument("--linear-model", action="store_true", help="print the sweep in that form")
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
 
-    seeds = range(options.first_seed, options.first_seed + options.count)
-    header = "dtype", "failures", "successes", "false", "largest error", "median evaluations"
-    rows = [sweep_row(name, seeds, options.linear_model) for name in options.dtypes]
-    blocks = {"sweep": page.table(header, rows, 2)}
-    if not options.linear_model:
-        blocks["raw tables"] = table_block(options.dtypes)
+    cases = itertools.product(options.dtypes, FAMILIES)
+    rows = [sweep_row(*case, options.first_seed, options.count) for case in cases]
+    blocks = {"sweep": page.table(HEADER, rows, 3), "raw tables": table_block(options.dtypes)}
     print(*blocks.values(), sep="\n\n")
-    if options.publish and not options.linear_model:
+    if options.publish:
         page.rewrite(page.DOCS / "accuracy.md", blocks)
 
 

@@ -1,13 +1,10 @@
-"""Lassos on everyday columns, with their gradients: `python -m benchmarks.right_answers.everyday`.
+"""Lassos on everyday columns, with their gradients.
 
 Two columns of each table are awkward together. The right answer and its derivative come from a
 direct solve on the standardised table, in float64.
 """
 
-import argparse
-import collections
 import functools
-import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,10 +14,9 @@ import numpy as np
 from jax import Array
 
 import jaxadareg as jar
-from benchmarks import page
-from benchmarks.right_answers.regression import WRONG
+from benchmarks.right_answers.regression import BUDGET, Outcome
 
-ROWS, COLUMNS, BUDGET = 300, 20, 5000
+ROWS, COLUMNS = 300, 20
 WRONG_GRADIENT = 0.02
 _MODEL = jar.LinearModel(lambda z, y: jnp.mean((z - y) ** 2) / 2, intercept=True)
 
@@ -32,6 +28,8 @@ PAIRS: dict[str, Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray
     "a length in two units": lambda u, v: (170 + 10 * u, np.round((170 + 10 * u) / 2.54, 3)),
     "two prices that move together": lambda u, v: (100 + np.cumsum(u), 80 + np.cumsum(u + v / 9)),
     "an income and an age": lambda u, v: (np.exp(10 + u), np.round(40 + 12 * v)),
+    "a repeated column": lambda u, v: (u, u),
+    "a full set of dummies": lambda u, v: (1.0 * (u > 0), 1.0 * (u <= 0)),
 }
 FORMS = "plain", "LinearModel", "warm start"
 
@@ -43,12 +41,7 @@ class Lasso(NamedTuple):
     probe: np.ndarray  # The gradient is that of ⟨probe, w⟩ in the target.
     right: np.ndarray
     right_gradient: np.ndarray
-
-
-class Errors(NamedTuple):
-    status: str
-    answer: float
-    gradient: float
+    determined: np.ndarray  # projects standardised coefficients on what all solutions share
 
 
 def lasso(pair: str, seed: int, dtype: Any) -> Lasso:
@@ -65,15 +58,16 @@ def lasso(pair: str, seed: int, dtype: Any) -> Lasso:
     weights = np.where(is_used, (order > 1) * 10 ** rng.uniform(-3, -1), 5.0) * spread
     weights = weights.astype(dtype).astype(float)
 
-    inverse, right = np.linalg.pinv(standard[:, is_used]), np.zeros(COLUMNS)
+    inverse, right = np.linalg.pinv(standard[:, is_used], 1e-12), np.zeros(COLUMNS)
     pull = ROWS * (weights * np.sign(w) / spread)[is_used]
     right[is_used] = inverse @ (target - target.mean() - inverse.T @ pull)
     slopes = standard.T @ (target - target.mean() - standard @ right) / ROWS
     assert np.all((right * w)[2:] >= 0) and np.all(np.abs(slopes)[~is_used] < 5)
-    probe = rng.normal(size=COLUMNS)
-    return Lasso(
-        features, target, weights, probe * spread, right / spread, probe[is_used] @ inverse
-    )
+    determined = np.eye(COLUMNS)
+    determined[np.ix_(is_used, is_used)] = inverse @ standard[:, is_used]
+    probe = determined @ rng.normal(size=COLUMNS)
+    gradient = probe[is_used] @ inverse
+    return Lasso(features, target, weights, probe * spread, right / spread, gradient, determined)
 
 
 @functools.partial(jax.jit, static_argnames="form")
@@ -92,47 +86,15 @@ def _solve(form: str, features: Array, target: Array, weights: Array, probe: Arr
         sol = fit(features, target, earlier)
         return jnp.sum(probe * sol.x[0]), sol
 
-    gradient, sol = jax.grad(picked, has_aux=True)(target)
-    return sol.status, sol.x[0], gradient
+    return jax.grad(picked, has_aux=True)(target)
 
 
-def errors(problem: Lasso, form: str, dtype: Any) -> Errors:
-    status, w, gradient = _solve(form, *(np.asarray(array, dtype) for array in problem[:4]))
-    spread = problem.features.std(axis=0)
-    pairs = (w * spread, problem.right * spread), (gradient, problem.right_gradient)
-    sizes = (np.linalg.norm(np.asarray(a) - b) / np.linalg.norm(b) for a, b in pairs)
-    return Errors(jar.Status(int(status)).name, *map(float, sizes))
-
-
-def tally(found: list[Errors], dtype: Any) -> collections.Counter[str]:
-    counts: collections.Counter[str] = collections.Counter()
-    for status, answer, gradient in found:
-        is_right = "right" if answer <= WRONG[dtype] else "false success"
-        counts[is_right if status == "CONVERGED" else "unsolved"] += 1
-        kind = "right" if gradient <= WRONG_GRADIENT else "wrong"
-        counts[f"gradient {'NaN' if np.isnan(gradient) else kind}"] += 1
-    return counts
-
-
-def main() -> None:
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.right_answers.everyday")
-    parser.add_argument("--count", type=int, default=100, help="of seeds for each pair of columns")
-    parser.add_argument("--first-seed", type=int, default=1000)
-    parser.add_argument("--publish", action="store_true", help="write the results into docs/")
-    options = parser.parse_args()
-    jax.config.update("jax_enable_x64", True)
-
-    seeds = range(options.first_seed, options.first_seed + options.count)
-    kinds = "right", "false success", "unsolved", "gradient right", "gradient NaN", "gradient wrong"
-    rows = []
-    for dtype, form in itertools.product((np.float64, np.float32), FORMS):
-        problems = (lasso(pair, seed, dtype) for pair in PAIRS for seed in seeds)
-        counts = tally([errors(problem, form, dtype) for problem in problems], dtype)
-        rows.append([dtype.__name__, form, *(str(counts[kind]) for kind in kinds)])
-    print(block := page.table(["dtype", "form", *kinds], rows, 2))
-    if options.publish:
-        page.rewrite(page.DOCS / "accuracy.md", {"everyday": block})
-
-
-if __name__ == "__main__":
-    main()
+def fit(pair: str, seed: int, form: str, dtype: Any) -> tuple[Outcome, float]:
+    """How the solve ended, and the error of its gradient, which may be NaN."""
+    problem = lasso(pair, seed, dtype)
+    gradient, sol = _solve(form, *(np.asarray(array, dtype) for array in problem[:4]))
+    w, spread = np.asarray(sol.x[0], float), problem.features.std(axis=0)
+    miss = np.linalg.norm(problem.determined @ ((w - problem.right) * spread))
+    outcome = Outcome.of(sol, miss / np.linalg.norm(problem.right * spread), w)
+    miss = np.linalg.norm(np.asarray(gradient) - problem.right_gradient)
+    return outcome, float(miss / np.linalg.norm(problem.right_gradient))

@@ -1,6 +1,6 @@
 """A linear model with an intercept, and the error of a fit in its standardised coefficients."""
 
-import warnings
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,6 +13,8 @@ import jaxadareg as jar
 LOSSES = "squares", "logistic", "poisson", "log-cosh"
 # The largest error that a success may have.
 WRONG = {np.float64: 1e-4, np.float32: 1e-2}
+# In a sweep. A term with one step for all entries can need far more.
+BUDGET = 5000
 
 
 class Regression(NamedTuple):
@@ -29,6 +31,12 @@ class Outcome(NamedTuple):
     evals: int
     error: float
     coefficients: np.ndarray
+    estimate: float  # of the error, by the solver
+
+    @classmethod
+    def of(cls, sol: jar.Solution, error: Any, coefficients: np.ndarray) -> "Outcome":
+        status = jar.Status(int(sol.status)).name
+        return cls(status, int(sol.num_evals), float(error), coefficients, float(sol.error))
 
 
 def _losses(z: Array, target: Array, kind: Array) -> Array:
@@ -66,6 +74,11 @@ def _as_linear_model(problem: Regression, start: Any, args: tuple[Any, ...]) -> 
     return _LINEAR_MODEL, start, term, (*args[:-1], slopes[0].astype(args[0].dtype))
 
 
+@functools.partial(jax.jit, static_argnums=0)
+def _solve(fun: Any, start: Any, term: Any, args: Any, options: Any) -> jar.Solution:
+    return jar.minimize(fun, start, term, args=args, **options)
+
+
 def fit(problem: Regression, dtype: Any, is_linear_model: bool = False, **options: Any) -> Outcome:
     """Solve from zeros, with default settings unless `options` say otherwise."""
     columns = problem.features.shape[1]
@@ -76,9 +89,7 @@ def fit(problem: Regression, dtype: Any, is_linear_model: bool = False, **option
     fun, term = _mean_loss, problem.term
     if is_linear_model:
         fun, start, term, args = _as_linear_model(problem, start, args)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "[A-Z_]+: ", RuntimeWarning)
-        sol = jar.minimize(fun, start, term, args=args, **options)
+    sol = _solve(fun, start, term, args, options)
     found, spread = (
         np.asarray(sol.x[0 if is_linear_model else "w"], float),
         problem.features.std(axis=0),
@@ -86,7 +97,7 @@ def fit(problem: Regression, dtype: Any, is_linear_model: bool = False, **option
     error = np.linalg.norm((found - problem.right) * spread) / np.linalg.norm(
         problem.right * spread
     )
-    return Outcome(jar.Status(int(sol.status)).name, int(sol.num_evals), float(error), found)
+    return Outcome.of(sol, error, found)
 
 
 def mean_function(loss: str, z: np.ndarray) -> np.ndarray:

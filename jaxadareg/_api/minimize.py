@@ -26,7 +26,7 @@ from jaxadareg._problem.composite import Composite, as_composites
 from jaxadareg._problem.coupling import CompositeObjective, composite_objective_and_start, like_rows
 from jaxadareg._problem.inputs import split_model
 from jaxadareg._problem.linear_model import LinearModel
-from jaxadareg._problem.objective import Objective, objective_and_start
+from jaxadareg._problem.objective import Objective, objective_and_start, with_hessian
 from jaxadareg._problem.problem import Problem, as_parameters, narrowed, packed_problem
 from jaxadareg._run.batches import run_members
 from jaxadareg._solvers.state import cold_start
@@ -66,8 +66,8 @@ def minimize(
             sparse matrices. The rest is static.
         solver: `AdaReg`, `RAdaAPG` or `AdaAPG`.
         rtol, atol: success is a residual of at most atol + rtol·(the gradient mapping norm at the
-            start). If one is given, the other is 0. With neither, rtol is 1e-8 in float64 and
-            1e-5 in float32, and the estimated error in x must be small too.
+            start). If one is given, the other is 0. With neither, `Solution.error`
+            must be at most 1e-6 in float64, or 1e-3 in float32.
         max_evals: the most calls of `fun`.
         has_aux: whether `fun` returns a pair (value, aux).
         warm_start: a `Solution` to start from in place of `x0`, keeping what that solve learned.
@@ -139,6 +139,7 @@ def _traced(
 ) -> tuple[Objective | CompositeObjective, PyTree, Request]:
     if not composites:
         plain, x = objective_and_start(problem, x, request, has_aux)
+        plain = with_hessian(plain, x) if request.tolerances.is_default else plain
         if earlier is None and not is_traced((plain, x, request)):
             # A blank warm start, so that a real one will find its code compiled.
             request = replace(request, warm=cold_start(x, request.solver.keeps_pairs))
@@ -164,6 +165,9 @@ def _solution(
     # With a head start, each member of a batch has columns of its own.
     solution, context = run_members(solve, *fixed, may_share=design is None)
     if is_traced(inputs):
+        objective = (
+            replace(objective, hessian=None) if isinstance(objective, Objective) else objective
+        )
         if is_approximate:  # Any point of a sound problem then has a derivative.
             is_sound = solution.status != int(Status.NONFINITE)
             context = context._replace(is_solved=is_sound, budget=jnp.int32(request.max_evals))

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -13,7 +14,7 @@ from jaxadareg._jax.tree import PyTree
 from jaxadareg._run.history import History
 from jaxadareg._solvers.state import State
 from jaxadareg._stop.request import Scales, Status
-from jaxadareg._stop.stopping import KINK_EVALS, KINK_FLATNESS, KINK_SHARE
+from jaxadareg._stop.watch import KINK_EVALS, KINK_SHARE
 
 _MESSAGES = {
     Status.CONVERGED: "The residual is within the tolerance.",
@@ -39,6 +40,10 @@ _MESSAGES = {
         "those that conflict: check their bounds."
     ),
 }
+_UNDETERMINED = (
+    "The objective has stopped falling, but x is not determined: very different x fit about "
+    "as well."
+)
 _KINK = (
     "fun seems to have a kink, as abs, max and a norm have: its gradient stays large while x has "
     "stopped. Move that part into prox, or into composite if it acts on a function of x, as in "
@@ -56,7 +61,7 @@ class Solution:
         value: φ(x) = f(x) + Ψ(x), or NaN if the term has no value.
         aux: the extra output of `fun` at `x`, with `has_aux=True`.
         residual: the certificate ‖∇f(x) + ξ‖, where ξ is a subgradient of Ψ at `x`.
-        tolerance: the threshold that applied. Success means `residual <= tolerance`.
+        tolerance: the threshold on the residual. By default a success needs a small `error` too.
         status: a `Status` code.
         num_evals: calls of `fun`, with or without its gradient, rejected trials included.
         num_steps: steps of the solver.
@@ -95,19 +100,29 @@ class Solution:
         return self.status == int(Status.CONVERGED)
 
     @property
+    def error(self) -> Array:
+        """The estimated relative error of x, which is infinite where it was not estimated."""
+        stored = self._scales.minus_error
+        return (jnp if isinstance(stored, jax.core.Tracer) else np).where(
+            stored < 0, -stored, np.inf
+        )
+
+    @property
     def message(self) -> str:
         """What happened and what to try next. For a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
             return "The status is not known while tracing. Read the message outside jit and vmap."
         codes = np.asarray(self.status)
         is_kink = np.asarray(self.residual) > KINK_SHARE * np.asarray(self._scales.mapping_norm)
-        is_kink &= (np.asarray(self._scales.flatness) < KINK_FLATNESS) & (not self.duals)
+        is_kink &= not self.duals
         is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= KINK_EVALS)
         messages = _MESSAGES | {
             code: _KINK
             for code in (Status.PRECISION_LIMIT, Status.MAX_EVALS)
             if np.all(is_kink[codes == code])
         }
+        if np.any((codes == Status.CONVERGED) & (np.asarray(self._scales.minus_error) <= -1)):
+            messages[Status.CONVERGED] = _UNDETERMINED
         if codes.ndim == 0:
             return messages[Status(int(codes))]
         return "\n".join(f"{count} {code.name}: {messages[code]}" for code, count in _tally(codes))
@@ -118,7 +133,7 @@ class Solution:
     def __setstate__(self, stored: dict[str, Any]) -> None:
         fields = formats.unpickled(stored)
         history = fields["history"] and History(**fields["history"])
-        vars(self).update(fields, history=history, _scales=Scales(**fields["_scales"]))
+        vars(self).update(fields, history=history, _scales=Scales._make(fields["_scales"].values()))
 
     def __repr__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray) or isinstance(
@@ -134,14 +149,16 @@ class Solution:
         residual, tolerance = _span(self.residual, ".2g"), _span(self.tolerance, ".2g")
         lines = [
             f"Solution: {', '.join(tally)}",
-            f"  x            {layout}",
+            f"  x            {layout} (error {_span(self.error, '.1g')})".replace(
+                " (error inf)", ""
+            ),
             f"  value        {_span(self.value, '.8g')}",
             f"  residual     {residual} (tolerance {tolerance})",
             f"  evaluations  {_span(self.num_evals, 'd')} in {_span(self.num_steps, 'd')} steps",
         ]
         if self.duals:
             lines.insert(-1, f"  violation    {_span(self.violation, '.2g')}")
-        if codes.any():
+        if codes.any() or _UNDETERMINED in self.message:
             lines += [f"  {line}" for line in self.message.splitlines()]
         return "\n".join(lines)
 

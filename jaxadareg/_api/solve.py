@@ -19,10 +19,10 @@ from jaxadareg._run.log import Log
 from jaxadareg._run.loop import Run, run
 from jaxadareg._run.progress_bar import Reading
 from jaxadareg._solvers.state import cold_start
+from jaxadareg._stop.accuracy import targets_for
 from jaxadareg._stop.progress import Best, no_progress
-from jaxadareg._stop.request import Request, Status, cold_scales
+from jaxadareg._stop.request import Request, Scales, Status, cold_scales
 from jaxadareg._stop.stopping import Rule
-from jaxadareg._stop.verdicts import targets_for
 
 
 def solve(
@@ -55,23 +55,26 @@ def _plain(
     objective: Objective, x0: PyTree, request: Request, log: Log
 ) -> tuple[Solution, Context]:
     method = request.solver.method(objective, x0)
-    rule = Rule(request, starts_over=not method.fast_steps)
-    first = Run(method.blank_state(x0, request.warm), no_progress(x0, request.scales.flatness), log)
-    state, progress, log = last = run(method, objective, rule, first, request.warm, request.unroll)
+    rule = Rule(request, x0, starts_over=not method.fast_steps)
+    first = Run(method.blank_state(x0, request.warm), no_progress(x0), log)
+    state, progress, log = run(method, objective, rule, first, request.warm, request.unroll)
 
-    is_converged = progress.status == int(Status.CONVERGED)
-    best = tree.where(is_converged, Best.of(state.point), progress.best)
-    # A residual within the tolerance that did not show x to be right: report what would have.
-    needed = best.residual * jnp.fmin(progress.enough / best.scaled_residual, 0.5)
-    is_short = ~is_converged & (best.residual <= progress.tolerance)
-    row, scales = log.row(objective, state), rule.learned(last)
+    is_converged, best = progress.status == int(Status.CONVERGED), progress.best
+    if not request.tolerances.is_default:
+        best = tree.where(is_converged, Best.of(state.point), best)
+    value, first_value = (objective.total(point.x, point.value) for point in (best, progress.first))
+    is_worse = ~is_converged & (value > first_value)
+    best, value = tree.where(is_worse, (progress.first, first_value), (best, value))
+    error = jnp.maximum(jnp.where(is_worse, jnp.inf, progress.error), tree.epsilon(x0))
+    row, zero = log.row(objective, state), jnp.zeros_like(error)
+    scales = Scales(rule.first_norm(state), zero, jnp.where(error < jnp.inf, -error, 0), zero)
     reading = Reading(scales.mapping_norm, best.residual, progress.tolerance)
     solution = Solution(
         x=best.x,
-        value=objective.total(best.x, best.value),
+        value=value,
         aux=None,
         residual=best.residual,
-        tolerance=jnp.where(is_short, needed, progress.tolerance),
+        tolerance=progress.tolerance,
         status=progress.status,
         num_evals=row.num_evals,
         num_steps=row.num_steps,

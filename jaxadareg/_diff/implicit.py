@@ -84,7 +84,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     push = tree.add_scaled(changes[1], -step, free(turned(is_saddle, changes[0])))
     damping = None if context.budget is None else _damping(z, grad, step, prox(objective, u))
     return x, metric.to_x(
-        _solve(NewtonSystem(free, hessian, step, damping, is_saddle), push, context)
+        _solve(NewtonSystem(free, hessian, step, None, damping, is_saddle), push, context)
     )
 
 

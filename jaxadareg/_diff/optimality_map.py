@@ -13,7 +13,7 @@ from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.coupling import CompositeObjective
 from jaxadareg._problem.metric import divided
-from jaxadareg._problem.objective import Objective
+from jaxadareg._problem.objective import Objective, twice_differentiable
 
 AnyObjective = Objective | CompositeObjective
 
@@ -21,7 +21,7 @@ AnyObjective = Objective | CompositeObjective
 def gradient(objective: AnyObjective, w: PyTree) -> PyTree:
     """Its derivative is symmetric."""
     if isinstance(objective, Objective):
-        return objective.value_and_grad(w)[1]
+        return twice_differentiable(objective.smooth)(w)[2]
     (x, y), coupling = w, objective.coupling
     return tree.add(gradient(objective.plain, x), coupling.adjoint(x, y)), coupling.forward(x)
 

@@ -118,6 +118,14 @@ def norm(x: PyTree) -> Array:
     return unit * jnp.sqrt(squared_norm(scale(1 / unit, x)))
 
 
+def norms(*vectors: PyTree) -> list[Array]:
+    """`norm` of each vector, in two passes for all. They have one structure."""
+    units = [as_unit(largest) for largest in maxima(*moduli(vectors))]
+    scaled = (scale(1 / unit, vector) for unit, vector in zip(units, vectors, strict=True))
+    totals = sums(*map(squares, scaled))
+    return [unit * jnp.sqrt(total) for unit, total in zip(units, totals, strict=True)]
+
+
 def where(condition: ArrayLike, x: PyTree, y: PyTree) -> PyTree:
     """`x` or `y`, at no cost for the leaves that they share."""
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), x, y)

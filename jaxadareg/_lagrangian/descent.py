@@ -47,9 +47,9 @@ class _AtGoal(Stop[Array]):
     def limits(self, now: Run) -> Limits:
         return Limits(now.notes if self.is_euclidean else jnp.inf, now.notes, self.orders.max_evals)
 
-    def after_phase(self, now: Run, setup: Setup, ran: Array, work: Work) -> Array:
+    def after_phase(self, now: Run, setup: Setup, ran: Array, work: Work) -> Run:
         first_goal = self.orders.goal(_FALL * now.state.point.scaled_residual)
-        return jnp.where(ran == phases.START, first_goal, now.notes)
+        return now._replace(notes=jnp.where(ran == phases.START, first_goal, now.notes))
 
     def reading(self, now: Run) -> Reading:
         return self.orders.reading

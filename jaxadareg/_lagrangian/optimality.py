@@ -49,14 +49,6 @@ class Measures(NamedTuple):
     way: Array  # of x from the landmark
 
 
-def norms(*vectors: PyTree) -> list[Array]:
-    """`tree.norm` of each vector, in two passes for all. They have one structure."""
-    units = [tree.as_unit(largest) for largest in tree.maxima(*tree.moduli(vectors))]
-    scaled = (tree.scale(1 / unit, vector) for unit, vector in zip(units, vectors, strict=True))
-    sums = tree.sums(*map(tree.squares, scaled))
-    return [unit * jnp.sqrt(total) for unit, total in zip(units, sums, strict=True)]
-
-
 def assess(
     problem: CompositeObjective, subproblem: Subproblem, outcome: Outcome, landmark: PyTree
 ) -> tuple[Estimate, Measures]:
@@ -66,7 +58,7 @@ def assess(
     gap = tree.add(tree.add(grad, problem.coupling.adjoint(x, duals)), outcome.subgrad)
     slopes = (tree.times(columns, slope) for slope in (gap, grad))
     moves = x, tree.sub(x, subproblem.centre), tree.sub(x, landmark)
-    residual, scaled_residual, gradient, length, travel, way = norms(
+    residual, scaled_residual, gradient, length, travel, way = tree.norms(
         gap, *slopes, *(divided(move, columns) for move in moves)
     )
 
@@ -76,7 +68,7 @@ def assess(
     image = problem.coupling.forward(x)
     whole_miss = tree.sub(image, outcome.target)
     miss = jax.tree.map(beyond_rounding, whole_miss, outcome.target)
-    violation, scaled_violation, multiplier = norms(
+    violation, scaled_violation, multiplier = tree.norms(
         whole_miss, tree.times(rows, miss), divided(duals, rows)
     )
     nearest = onto_domain(problem.coupling.term, image, None)

@@ -1,92 +1,123 @@
-"""Conjugate gradients that report failure, which JAX's `cg` does not.
+"""Conjugate gradients that bound their error and report failure, which JAX's `cg` does not.
+
+The error is at most the residual over the least curvature. So they go on until the residual is too
+small to matter even along a direction that is flatter than any that they have met.
 
 Rounding turns a zero eigenvalue into a tiny one, and dividing by that gives a huge answer with a
-small residual. But features on different scales have tiny eigenvalues that are real. So the
-iteration pauses at a flat direction, and goes on only if its curvature stands clear of the noise.
+small residual. But features that are far from centred have tiny eigenvalues that are real. So a
+flat direction is measured several times, and counts only if its curvature stands clear of noise.
 """
 
 from collections.abc import Callable
-from operator import itemgetter
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxadareg._jax import tree, varying
-from jaxadareg._jax.control import NEVER
 from jaxadareg._jax.tree import PyTree
 
 Linear = Callable[[PyTree], PyTree]
 
+# A direction with less curvature than so many roundings is measured this many more times.
+_FLAT, _REPEATS = 1000, 3
+# The least curvature that is assumed where none so low has shown, and the one that counts as none.
+ASSUMED, _NONE = 1e-8, {"float32": 1e-12, "float64": 1e-28}
+_ROUGH = 1e-3  # the share of b that a rough solve leaves
 
-class _Closest(NamedTuple):
+
+class Goal(NamedTuple):
+    """The first four are norms."""
+
+    residual: Array | float
+    error: Array | float
+    large: Array | float  # An x of this size is wanted only roughly.
+    rounding: Array  # of b: so much may be left along directions with no curvature
+    budget: Array  # of products
+    assumed: Array | float = ASSUMED
+    noise: float = 0.05  # the share of a curvature by which its measurements may differ
+
+
+class Result(NamedTuple):
     x: PyTree
-    squared: Array
-    steps: Array
+    is_found: Array
+    least: Array  # curvature that x depends on, within a factor of 4
+    products: Array
 
 
 class _Krylov(NamedTuple):
     x: PyTree
     residual: PyTree
     direction: PyTree
-    squared: Array
-    steps: Array
-    best: _Closest
-    floor: Array  # a direction with no more curvature than this is flat
-    is_paused: Array
+    squared: Array  # of the residual
+    closest: PyTree  # On a singular system, the iterates leave again after they have arrived.
+    closest_squared: Array
+    least: Array
+    repeats: Array  # of the product with this direction
+    measured: Array  # its curvature, the first time
+    spread: Array  # of the later measurements
+    goes_on: Array
+    products: Array
 
 
-def solve(
-    apply: Linear, b: PyTree, rtol: Array, b_error: Array, budget: Array | None
-) -> tuple[PyTree, Array]:
-    """x with `apply(x)` = `b`, and whether it was found. `b` is known only to within `b_error`.
-
-    `apply` is symmetric and positive semidefinite, with a norm near 1, and so is the size of `b`.
-    """
-    eps, first = tree.epsilon(b), tree.squared_norm(b)
-    most = jnp.minimum(min(20 * tree.size(b) + 1000, NEVER), NEVER if budget is None else budget)
-
-    def is_due(state: _Krylov) -> Array:
-        has_left = ~(eps**2 * state.squared <= state.best.squared)
-        has_stalled = state.steps // 4 > state.best.steps + 2500
-        is_done = state.squared <= rtol**2 * first
-        return ~(is_done | has_left | has_stalled | state.is_paused) & (state.steps < most)
-
-    def stretch(carry: tuple[_Krylov, Array]) -> tuple[_Krylov, Array]:
-        state = varying.while_loop(is_due, lambda state: _step(apply, state), carry[0])
-        unit = tree.scale(1 / tree.as_unit(tree.norm(state.direction)), state.direction)
-        # A tripled vector rounds differently. One loop compiles `apply` once for all three.
-        probes = jax.tree.map(lambda x, p: jnp.stack([x, p, 3 * p]), state.best.x, unit)
-        images = lax.map(apply, probes)
-        reached, image, tripled = (jax.tree.map(itemgetter(i), images) for i in range(3))
-        curvature = tree.dot(unit, image)
-        noise = tree.norm(tree.add_scaled(image, -1 / 3, tripled))
-        resumes = state.is_paused & (curvature > 10 * noise)
-        state = state._replace(floor=curvature / 4, is_paused=state.is_paused & ~resumes)
-        return state, tree.norm(tree.sub(reached, b))
-
-    zeros, zero, size = tree.zeros_like(b), jnp.int32(0), jnp.sqrt(first)
-    floor = jnp.full_like(first, 16 * eps)
-    start = _Krylov(
-        zeros, b, b, first, zero, _Closest(zeros, first, zero), floor, jnp.asarray(False)
+def solve(apply: Linear, b: PyTree, goal: Goal) -> Result:
+    """`apply` is symmetric and positive semidefinite, with a norm near 1, and so is that of `b`."""
+    eps, zeros, first, none = (
+        tree.epsilon(b),
+        tree.zeros_like(b),
+        tree.squared_norm(b),
+        jnp.int32(0),
     )
-    state, miss = varying.while_loop(lambda carry: is_due(carry[0]), stretch, (start, size))
 
-    # The recurrence's residual can drift from the true one, which alone counts.
-    rounding = jnp.minimum(30 * eps * tree.norm(state.best.x), 0.01 * size)
-    return state.best.x, miss <= 100 * rtol * size + rounding + b_error
+    def is_solved(now: _Krylov) -> Array:
+        enough = jnp.minimum(goal.residual, goal.error * jnp.minimum(goal.assumed, now.least))
+        return jnp.sqrt(now.squared) <= enough
+
+    def is_due(now: _Krylov) -> Array:
+        return now.goes_on & ~is_solved(now) & (now.products < goal.budget)
+
+    one = jnp.ones_like(first)
+    start = _Krylov(zeros, b, b, first, zeros, first, one, none, one, one, one > 0, none)
+    last = varying.while_loop(is_due, lambda now: _step(apply, goal, first, now), start)
+
+    # Only a product that is nearly as exact as rounding allows can show that there is no curvature.
+    is_singular = ~last.goes_on & (last.repeats > 0)
+    has_many = is_singular & (jnp.maximum(jnp.abs(last.measured), 20 * last.spread) <= _FLAT * eps)
+    has_many &= jnp.sqrt(last.closest_squared) <= goal.rounding * jnp.maximum(last.spread / eps, 1)
+    x = tree.where(is_singular, last.closest, last.x)
+    return Result(x, is_solved(last) | has_many, jnp.where(has_many, 1, last.least), last.products)
 
 
-def _step(apply: Linear, state: _Krylov) -> _Krylov:
-    p, image = state.direction, apply(state.direction)
-    bend, extent = tree.sums(tree.products(p, image), tree.products(p, p))
-    is_flat = ~(bend > state.floor * extent)
-    length = jnp.where(is_flat, 0, state.squared / bend)
-    x = tree.add_scaled(state.x, length, p)
-    residual = tree.add_scaled(state.residual, -length, image)
-    squared, steps = tree.squared_norm(residual), state.steps + 1
-    p = tree.where(is_flat, p, tree.add_scaled(residual, squared / state.squared, p))
-    # On a singular system, rounding makes the iterates leave again after they have arrived.
-    best = tree.where(squared < state.best.squared, _Closest(x, squared, steps), state.best)
-    return _Krylov(x, residual, p, squared, steps, best, state.floor, is_flat)
+def _step(apply: Linear, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
+    factor = (1 + 2 * now.repeats).astype(first.dtype) / jnp.sqrt(now.squared)  # Each rounds anew.
+    p = tree.scale(factor, now.direction)
+    image = apply(p)
+    bend, extent = tree.sums(tree.products(p, image), tree.squares(p))
+    measured = jnp.where(now.repeats == 0, bend / extent, now.measured)
+    spread = jnp.maximum(
+        jnp.where(now.repeats == 0, 0, now.spread), jnp.abs(bend / extent - measured)
+    )
+    is_least = measured < now.least / 4
+    is_repeated = is_least & (measured < _FLAT * tree.epsilon(p)) & (now.repeats < _REPEATS)
+    is_real = measured > jnp.maximum(spread / goal.noise, _NONE[first.dtype.name])
+    moves = is_real & ~is_repeated
+
+    length = jnp.where(moves, now.squared * factor / bend, 0)
+    x, residual = tree.add_scaled(now.x, length, p), tree.add_scaled(now.residual, -length, image)
+    squared, x_squared = tree.sums(*tree.squares((residual, x)))
+    turned = tree.add_scaled(residual, squared / now.squared, now.direction)
+    is_rough = (x_squared > goal.large**2) & (squared <= _ROUGH**2 * first)
+    return _Krylov(
+        x=x,
+        residual=residual,
+        direction=tree.where(moves, turned, now.direction),
+        squared=squared,
+        closest=tree.where(squared < now.closest_squared, x, now.closest),
+        closest_squared=jnp.fmin(squared, now.closest_squared),
+        least=jnp.where(moves & is_least, measured, now.least),
+        repeats=jnp.where(moves, 0, now.repeats + 1),
+        measured=measured,
+        spread=spread,
+        goes_on=jnp.where(moves, ~is_rough, is_repeated),
+        products=now.products + 1,
+    )

@@ -15,7 +15,6 @@ from jaxadareg._problem.coupling import onto_domain
 from jaxadareg._problem.objective import TracedTerm
 from jaxadareg._problem.point import in_range
 from jaxadareg._solvers.state import WarmStart
-from jaxadareg._stop.progress import RAW_FLATNESS
 from jaxadareg._stop.request import Request, Scales
 
 # The solver's first step passes at once with an L that is this much too large.
@@ -54,7 +53,4 @@ def _learned(model: rounds.Model, last: rounds.Pass) -> tuple[WarmStart, Scales]
         scales=raw.scales,
         curvature=curvature,
     )
-    is_raw = ~(raw.is_even & centred.is_even) | (raw.level > 2 * centred.level)
-    flatness = jnp.fmax(request.scales.flatness, last.flatness)
-    flatness = jnp.fmax(flatness, jnp.where(is_raw, RAW_FLATNESS, 0))
-    return warm, Scales(request.scales.first_norm(last.first_norm), zero, zero, flatness)
+    return warm, Scales(request.scales.first_norm(last.first_norm), zero, zero, zero)

@@ -73,18 +73,13 @@ class Pass(NamedTuple):
     state: AdaRegState  # on the working set
     curvature: Array  # along a typical entry, in the centred scales
     first_norm: Array
-    flatness: Array
     lowest: Array
     idle_rounds: Array
     num_evals: Array
 
 
 def run(model: Model, x0: PyTree) -> Pass:
-    design, zero, none = (
-        model.design,
-        jnp.zeros_like(model.request.scales.mapping_norm),
-        jnp.int32(0),
-    )
+    design, none = model.design, jnp.int32(0)
     w, b = design.split(x0)
     z = jnp.zeros((design.matrix.shape[0], *w.shape[1:]), w.dtype)
     z = once_if(jnp.any(w != 0), lambda _: design.predictions(w, None), z)
@@ -100,7 +95,7 @@ def run(model: Model, x0: PyTree) -> Pass:
     )
     state = replace(method.blank_state(few, cold_start(few, True)), lipschitz=curvature)
     state = replace(state, deadline=jnp.int32(NEVER))  # The safeguard is for the full problem.
-    figures = curvature, review.residual, zero, review.scaled_residual
+    figures = curvature, review.residual, review.scaled_residual
     first = Pass(fit, review, working, state, *figures, none, none + 2)
     is_due = functools.partial(_is_due, model)
     return lax.while_loop(is_due, functools.partial(_round, model, whole), first)
@@ -216,14 +211,12 @@ def _round(model: Model, whole: Array | None, now: Pass) -> Pass:
     if design.bend is None:
         evals += state.num_steps - now.state.num_steps
 
-    travel = tree.norm(divided(tree.sub(fit.x, now.fit.x), model.frame.centred.scales))
-    flatness = jnp.fmax(now.flatness, now.curvature * travel / review.scaled_residual)
     review = _reviewed(model, whole, fit, now.curvature)
     has_fallen = review.scaled_residual < 0.7 * now.lowest
     has_grown = jnp.sum(_is_used(design, fit.x)) > jnp.sum(_is_used(design, now.fit.x))
     lowest = jnp.where(has_fallen, review.scaled_residual, now.lowest)
     idle_rounds = jnp.where(has_fallen, 0, now.idle_rounds + jnp.where(has_grown, 0, 1))
-    figures = now.curvature, now.first_norm, flatness, lowest, idle_rounds
+    figures = now.curvature, now.first_norm, lowest, idle_rounds
     return Pass(fit, review, working, state, *figures, now.num_evals + evals)
 
 

@@ -7,12 +7,14 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxadareg._jax import tree, varying
-from jaxadareg._jax.control import record
+from jaxadareg._jax.control import once_if, record
 from jaxadareg._jax.jaxprs import has_primitive
+from jaxadareg._jax.modulus import off_zero
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.inputs import as_jax_data, explaining_mistakes, has_foreign_data
@@ -25,7 +27,7 @@ from jaxadareg._problem.problem import (
     penalty,
     split_static,
 )
-from jaxadareg._problem.staging import Staged, stage
+from jaxadareg._problem.staging import Program, Staged, on_device, stage
 from jaxadareg.prox import Term
 from jaxadareg.prox._base import is_self_contained, is_valid
 from jaxadareg.prox._metric import pooled, takes_weights
@@ -84,7 +86,10 @@ class UserTerm:
     def linearized(
         self, x: PyTree, step: Array, weights: PyTree | None
     ) -> tuple[PyTree, ProxDerivative]:
-        assert self.weighted_jvp is not None
+        if self.weighted_jvp is None:
+            output = self.prox(x, step, weights)
+            moved = functools.partial(self.prox, step=step, weights=weights)
+            return output, lambda change, _: _difference(moved, x, output, change, None)
         # The rules have been applied. This only parts what is linear from what is not.
         jvp = functools.partial(self.weighted_jvp, *self._traced_with(x, step, weights))
         (output, _), linear = jax.linearize(jvp, *tree.zeros_like((x, step)))
@@ -101,6 +106,7 @@ class Objective:
     smooth: Staged  # x ↦ f(x), the extra output of `fun`, and ∇f(x)
     term: TracedTerm
     has_aux: bool = dataclasses.field(metadata={"static": True})
+    hessian: Staged | None = None  # (x, v) ↦ f(x), ∇f(x), and the Hessian times v
 
     has_value = property(lambda self: self.term.has_value)
     is_valid = property(lambda self: self.term.is_valid)
@@ -109,9 +115,68 @@ class Objective:
         value, _, grad = self.smooth(x)
         return value, grad
 
+    def linearized(
+        self, x: PyTree, scales: PyTree
+    ) -> tuple[Array, PyTree, Callable[[PyTree], PyTree]]:
+        """f, ∇f, and the product with the Hessian, for which differences can stand in."""
+
+        def by_differences(v: PyTree) -> PyTree:
+            return _difference(lambda x: self.smooth(x)[2], x, grad, v, scales)
+
+        def checked(v: PyTree) -> PyTree:
+            image = linear(v)[2]
+            return once_if(~jnp.isfinite(tree.norm(image)), lambda _: by_differences(v), image)
+
+        if self.hessian is None:
+            value, grad = self.value_and_grad(x)
+            return value, grad, by_differences
+        # The rules have been applied. This only parts what is linear from what is not.
+        (value, grad, _), linear = jax.linearize(
+            functools.partial(self.hessian, x), tree.zeros_like(x)
+        )
+        # A power can have a first derivative at 0 and no second.
+        may_fail = has_primitive(self.hessian.program.jaxpr, "pow")
+        return value, grad, checked if may_fail else lambda v: linear(v)[2]
+
     def total(self, x: PyTree, smooth_value: Array) -> Array:
         """φ(x) given f(x), or f(x) if Ψ has no value."""
         return smooth_value + self.term.value(x)
+
+
+def _difference(
+    function: Callable[[PyTree], PyTree], x: PyTree, output: PyTree, v: PyTree, scales: PyTree
+) -> PyTree:
+    """The derivative of `function` along `v`, from a step that is short beside x in `scales`."""
+    weights = None if scales is None else jax.tree.map(jnp.reciprocal, scales)
+    length, reach = tree.norms(tree.times(weights, x), tree.times(weights, v))
+    stride = tree.epsilon(x) ** 0.4 * jnp.where(length > 0, length, reach) / tree.as_unit(reach)
+    return tree.scale(
+        1 / tree.as_unit(stride), tree.sub(function(tree.add_scaled(x, stride, v)), output)
+    )
+
+
+def twice_differentiable(smooth: Staged) -> Staged:
+    return Staged(smooth.constants, Program(off_zero(smooth.program.jaxpr), smooth.program.outputs))
+
+
+def with_hessian(objective: Objective, x: PyTree) -> Objective:
+    """A sealed trace must not be differentiated, so the product is traced beforehand."""
+    smooth = dataclasses.replace(
+        objective.smooth, constants=list(map(on_device, objective.smooth.constants))
+    )
+    program = twice_differentiable(smooth).program
+
+    def product(constants: list[Array], x: PyTree, v: PyTree) -> tuple[Array, PyTree, PyTree]:
+        def gradient(x: PyTree) -> tuple[PyTree, Array]:
+            value, _, grad = Staged(constants, program)(x)
+            return grad, value
+
+        grad, image, value = jax.jvp(gradient, (x,), (v,), has_aux=True)
+        return value, grad, image
+
+    return dataclasses.replace(
+        objective, smooth=smooth, hessian=_if_possible(product, x, x, data=smooth.constants)
+    )
 
 
 def objective_of(problem: Problem, x: PyTree, has_aux: bool = False) -> Objective:
@@ -195,11 +260,17 @@ def _jvp_of(prox: Staged, x: PyTree, step: Array, weights: PyTree | None) -> Sta
     """The forward derivative of `prox`, if JAX has one."""
 
     def jvp(x: PyTree, step: Array, weights: PyTree | None, *changes: PyTree) -> PyTree:
-        with full_precision():
-            return jax.jvp(lambda x, step: prox(x, step, weights), (x, step), changes)
+        return jax.jvp(lambda x, step: prox(x, step, weights), (x, step), changes)
 
+    return _if_possible(jvp, x, step, weights, x, step)
+
+
+def _if_possible(
+    derivative: Callable[..., PyTree], *inputs: PyTree, data: Any = None
+) -> Staged | None:
     try:
-        staged = stage(jvp, x, step, weights, x, step)
+        with full_precision():
+            staged = stage(derivative, *inputs, data=data)
     except (TypeError, ValueError, NotImplementedError):
         return None
     # What `custom_vjp` leaves of a forward derivative fails only when it is compiled.

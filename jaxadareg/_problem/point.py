@@ -1,6 +1,6 @@
 """Evaluated points, and the certificate that comes with each output of the prox."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax
@@ -10,7 +10,7 @@ from jax import Array
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.metric import Metric
-from jaxadareg._problem.objective import Objective
+from jaxadareg._problem.objective import Objective, TracedTerm
 
 
 class Point(NamedTuple):
@@ -43,6 +43,33 @@ def evaluate_prox(
     """f at x = prox(source, step), where ξ = (source − x)·stiffness = (source − x)/step."""
     x = objective.term.prox(source, step, metric.weights)
     return Evaluation(x, *objective.value_and_grad(x), metric.slope(stiffness, tree.sub(source, x)))
+
+
+class ProxStep(NamedTuple):
+    """A proximal gradient step from x. Slopes are given as the moves of a gradient step 1/L."""
+
+    slope: PyTree  # ∇f
+    source: PyTree  # u
+    plain: PyTree  # prox(u)
+    pull: PyTree  # the subgradient of Ψ there
+    mapping: PyTree  # x − plain, without the rounding of x
+    free: Callable[[PyTree], PyTree]  # J, the derivative of the prox
+
+
+def prox_step(term: TracedTerm, metric: Metric, x: PyTree, grad: PyTree, L: Array) -> ProxStep:
+    slope = metric.step(1 / L, grad)
+    u = tree.sub(x, slope)
+    plain, linear = term.linearized(u, 1 / L, metric.weights)
+    # u − prox(u) loses its digits where x is large. Every prox is constant along the ray
+    # (u − prox(u), step), so its derivative there is the rounding error, and can be taken out.
+    rough, rounding = tree.sub(u, plain), 2 * tree.epsilon(u)
+
+    def refine(entry: Array, error: Array, size: Array) -> Array:
+        return entry - jnp.where(jnp.abs(error) <= rounding * jnp.abs(size), error, 0)
+
+    pull = jax.tree.map(refine, rough, linear(rough, 1 / L), u)
+    free = jax.jit(lambda v: linear(v, jnp.zeros_like(L)))  # Traced once, and used many times.
+    return ProxStep(slope, u, plain, pull, tree.add(slope, pull), free)
 
 
 def stationarity(grad: PyTree, subgrad: PyTree) -> PyTree:

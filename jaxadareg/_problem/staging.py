@@ -66,7 +66,7 @@ def stage(
         closed = _with_refs_read(closed, *bound, *inputs)
     jaxpr = closed.jaxpr
     jaxpr = jaxpr.replace(constvars=[], invars=[*jaxpr.constvars, *jaxpr.invars])
-    constants = [*map(_on_device, closed.consts), *(data or [])]
+    constants = [*map(on_device, closed.consts), *(data or [])]
     return Staged(constants, Program(jaxpr, jax.tree.structure(outputs)))
 
 
@@ -86,7 +86,7 @@ def _with_refs_read(closed: Any, *inputs: PyTree) -> Any:
     return jax.make_jaxpr(run)(*inputs)
 
 
-def _on_device(constant: Any) -> Any:
+def on_device(constant: Any) -> Any:
     """A copy of a constant on the host, which its owner may change while a solve runs."""
     if isinstance(constant, Array | np.generic):
         return constant
@@ -106,7 +106,7 @@ def sealed(values: T) -> T:
             return node
         jaxpr, hoisted = without_closures(node.program.jaxpr)
         key = structure_key(jaxpr), node.program.outputs
-        constants = [*map(_on_device, hoisted), *node.constants]
+        constants = [*map(on_device, hoisted), *node.constants]
         return Staged(constants, Program(jaxpr, node.program.outputs, key))
 
     return jax.tree.map(seal, values, is_leaf=_is_staged)

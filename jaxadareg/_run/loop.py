@@ -51,9 +51,9 @@ class Stop(Generic[Notes]):
         """The phase to run, where the method would run `pending`."""
         return jnp.where(now.state.num_evals == 0, phases.START, pending)
 
-    def after_phase(self, now: Run[State, Notes], setup: Setup, ran: Array, work: Work) -> Notes:
+    def after_phase(self, now: Run[State, Notes], setup: Setup, ran: Array, work: Work) -> Run:
         """The review."""
-        return now.notes
+        return now
 
     def after_step(self, now: Run[State, Notes]) -> Notes:
         return now.notes
@@ -107,7 +107,7 @@ def _run_phase(method: Method, stop: Stop, setup: Setup, now: Run) -> tuple[Setu
     is_new = is_first | (state.num_steps > now.state.num_steps)
     now = Run(state, now.notes, now.log.with_step(setup.objective, state, is_new))
     setup = setup._replace(metric=method.metric(state))
-    now = now._replace(notes=stop.after_phase(now, setup, phase, work))
+    now = stop.after_phase(now, setup, phase, work)
     return setup._replace(limits=stop.limits(now)), _reported(stop, now)
 
 

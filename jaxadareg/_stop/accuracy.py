@@ -1,12 +1,7 @@
-"""How far x is from a solution, judged in scales where f curves equally along every entry.
-
-There the error is at most the scaled residual over the least curvature. That curvature is not
-known, but x shows it: how far x went on to move from a point with a given residual.
-"""
+"""What the default stop asks for, and the level below which a residual is rounding."""
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -15,67 +10,63 @@ from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.metric import Metric, divided
 from jaxadareg._solvers.state import State
 
-# The residual is on the floor, near it, or within sight of it at these multiples of the noise.
-ON_FLOOR, NEAR_FLOOR, ABOVE_FLOOR = 4, 100, 1000
-# An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
-_LEAST_ENTRY = 1e-5
+# The residual is on the floor, or near it, at these multiples of the noise.
+ON_FLOOR, NEAR_FLOOR = 4, 100
+# An x that has moved by less than this share of its length is where it was.
+_NEAR = 0.03
 # A line search can inflate L, but not the L that rounding is measured with, beyond this factor.
 _TRUSTED_GROWTH = 16
-# Steps count as shared if that disturbs the residual this much more.
-_SHARED = 16
+# With more free directions than this, Newton's system may be left unsolved.
+MANY = 1000
+
+
+class Targets(NamedTuple):
+    rtol: float  # of the residual, before x is judged
+    error: float  # of x
+    fall: float  # of φ in a window, as a share of xᵀHx, if x is not determined
+
+
+def targets_for(x: PyTree) -> Targets:
+    if tree.real_dtype(x) != jnp.float64:
+        return Targets(1e-5, 1e-3, 1e-6)
+    # A large x may be ill-posed, and would then never reach the lower residual.
+    return Targets(1e-8 if tree.size(x) <= MANY else 1e-6, 1e-6, 1e-8)
 
 
 class Survey(NamedTuple):
     """Lengths of x/scales."""
 
     length: Array
-    typical: Array  # the length if every non-zero entry had their geometric mean
-    travel: Array  # of the move
-    relative_travel: Array  # the root mean square of each entry's, over its size plus the mean
+    start_length: Array
+    travel: Array  # since the last window ended
     curvature: Array
+    stiffness: Array  # that, or where f is nearly linear its slope over the length of x
     misfit: Array  # the length over which f would double
     noise: Array  # what rounding does to the scaled residual
-    least_noise: Array  # what it would do if every entry had its own step
-    shares_steps: Array  # whether entries of quite different scales have one step
-    is_held: Array  # whether Ψ balances a part of ∇f
+
+    @property
+    def is_at_rest(self) -> Array:
+        return self.is_near(0)
+
+    def is_near(self, earlier_travel: Array | int) -> Array:
+        return earlier_travel + self.travel <= _NEAR * self.length
 
 
-def survey(state: State, metric: Metric, move: PyTree) -> Survey:
+def survey(state: State, metric: Metric, x0: PyTree, move: PyTree) -> Survey:
     point, eps = state.point, tree.epsilon(state.point.x)
     curvature = jnp.where(state.curvature > 0, state.curvature, state.lipschitz)
     L = jnp.minimum(state.lipschitz, _TRUSTED_GROWTH * curvature)
     # Rounding x moves ∇f by the curvature, and ξ by L in the solver's own metric.
-    perturbation = tree.times(metric.scales, metric.from_x(metric.from_x(point.x)))
-    slope = tree.scale(1 / curvature, tree.times(metric.scales, point.grad))
-    x, move = (divided(v, metric.scales) for v in (point.x, move))
-    largest, *others = tree.maxima(*tree.moduli((x, move, perturbation, slope)))
-    unit = tree.as_unit(jnp.max(jnp.stack([largest, *others])))
-    x, move, perturbation, slope = tree.moduli(tree.scale(1 / unit, (x, move, perturbation, slope)))
-
-    least = _LEAST_ENTRY * largest * (1 / unit)
-    logs = jax.tree.map(lambda v: jnp.where(v > 0, jnp.log(jnp.maximum(v, least)), 0), x)
-    ones = jax.tree.map(lambda v: (v > 0).astype(v.dtype), x)
-    xx, mm, ee, gg, log_sum, count = tree.sums(
-        *tree.squares((x, move, perturbation, slope)), logs, ones
-    )
-    rounding = ee * (L * (1 / curvature)) ** 2 + gg
-    count = jnp.maximum(count, 1)
-    mean = jnp.where(xx > 0, jnp.exp(log_sum / count), 0)
-    shares = jax.tree.map(lambda m, v: jnp.where(m > 0, m / (v + mean), 0), move, x)
-    (shares_squared,) = tree.sums(tree.squares(shares))
-    length, rounded = jnp.sqrt(xx), jnp.sqrt(xx + rounding)
+    shared = tree.times(metric.scales, metric.from_x(metric.from_x(point.x)))
+    step = tree.scale(1 / curvature, tree.times(metric.scales, point.grad))
+    lengths = (divided(v, metric.scales) for v in (point.x, x0, move))
+    length, start_length, travel, shared, step = tree.norms(*lengths, shared, step)
     misfit = jnp.sqrt(jnp.abs(point.value)) / jnp.sqrt(curvature)
-    gradient = curvature * unit * jnp.sqrt(gg)
+    slope = jnp.minimum(curvature * step / tree.as_unit(length), state.lipschitz)
+    # A large misfit has rounding errors that x does not show.
+    noise = (
+        eps * curvature * (jnp.hypot(jnp.hypot(length, step), shared * (L / curvature)) + misfit)
+    )
     return Survey(
-        length=unit * length,
-        typical=unit * mean * jnp.sqrt(count),
-        travel=unit * jnp.sqrt(mm),
-        relative_travel=jnp.sqrt(shares_squared / count),
-        curvature=curvature,
-        misfit=misfit,
-        # A large misfit has rounding errors that x does not show.
-        noise=eps * curvature * (unit * rounded + misfit),
-        least_noise=eps * jnp.maximum(curvature, L) * (unit * length + misfit),
-        shares_steps=ee > _SHARED**2 * xx,
-        is_held=jnp.abs(gradient - point.scaled_residual) > 0.01 * gradient,
+        length, start_length, travel, curvature, jnp.maximum(curvature, slope), misfit, noise
     )

@@ -56,8 +56,8 @@ class Scales(NamedTuple):
     """What a warm start keeps of the stopping rule."""
 
     mapping_norm: Array  # the norm that `rtol` multiplies
-    floor: Array  # the rounding floor, if the solve ended on it, or 0
-    enough: Array  # the scaled residual that showed x to be right, or 0
+    unused: Array  # 0, which keeps the leaves of a `Solution` as they are stored
+    minus_error: Array  # Older releases stored something else here, which was never negative.
     flatness: Array  # how much the solve has seen x magnify an error in its conditions
 
     def first_norm(self, own: Array) -> Array:

@@ -22,10 +22,17 @@ def lasso(b, **options):
 
 
 def test_few_equations_and_two_copies_of_f():
-    program = jax.make_jaxpr(lambda b: lasso(b, unroll=1))(A[:, 0])
+    program = jax.make_jaxpr(lambda b: lasso(b, unroll=1, rtol=1e-4))(A[:, 0])
     names = [eqn.primitive.name for eqn in equations(program)]
     assert len(names) <= 3500
     assert names.count("sin") == 2
+
+
+def test_the_default_stop_adds_one_copy_of_f():
+    program = jax.make_jaxpr(lambda b: lasso(b, unroll=1))(A[:, 0])
+    names = [eqn.primitive.name for eqn in equations(program)]
+    assert len(names) <= 4200
+    assert names.count("sin") == 3
 
 
 def operations(operation, functions):
@@ -39,7 +46,7 @@ def operations(operation, functions):
 
 def loops_by_depth(platform, **options):
     """For each loop of the lowered solve, the control flow and the copies of f inside it."""
-    traced = jax.jit(lambda b: lasso(b, **options)).trace(A[:, 0])
+    traced = jax.jit(lambda b: lasso(b, rtol=1e-4, **options)).trace(A[:, 0])
     module = traced.lower(lowering_platforms=(platform,)).compiler_ir()
     functions = {op.sym_name.value: op.operation for op in module.body if hasattr(op, "sym_name")}
     loops = (op for op in operations(functions["main"], functions) if op.name == "stablehlo.while")

@@ -6,44 +6,26 @@ Where f looks quadratic along a step, its minimum on that line and the gradient 
 interpolation. The next step starts from that base: an exact line search with no evaluation.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._jax import tree
-from jaxadareg._jax.control import NEVER, decided
+from jaxadareg._jax.control import decided
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.metric import Metric
-from jaxadareg._problem.point import Point, certify, evaluate_prox, value_noise
+from jaxadareg._problem.point import Point, ProxStep, certify, evaluate_prox, prox_step, value_noise
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.shortcuts import lbfgs, momentum
 from jaxadareg._solvers.shortcuts.memory import Memory, Move, Offset, tracked_lipschitz
-from jaxadareg._solvers.state import AdaRegState, State
 
 # Four rejections in a row take the trust below this, and the next step is a plain one.
 _LEAST_TRUST = 0.005
 # After this many steps with no good one at nearly full trust, J is of no use: momentum takes over.
 _MAX_SETBACKS = 200
-# In units of the rounding of x: a step that is too short to judge, and what it is stretched to.
-_DROWNED, _STRETCHED = 100, 1e4
-_STRETCH_CYCLE = 4  # One step in so many keeps its length.
 # L follows this share of the curvature met, and falls by this factor a step.
 _SLACK, _FALL = 0.8, 1.2
-
-
-class _Base(NamedTuple):
-    """Where a step starts. Slopes are given as the moves of a gradient step 1/L."""
-
-    offset: Offset
-    slope: PyTree  # ∇f
-    source: PyTree  # u
-    plain: PyTree  # prox(u)
-    pull: PyTree  # the subgradient of Ψ there
-    mapping: PyTree  # base − plain, without the rounding of x
-    free: Callable[[PyTree], PyTree]  # J
 
 
 class _Direction(NamedTuple):
@@ -52,7 +34,6 @@ class _Direction(NamedTuple):
     rr: Array  # the square of the mapping
     is_plain: Array
     is_blind: Array  # whether the memory had nothing to add
-    is_stretched: Array
 
 
 class _Line(NamedTuple):
@@ -72,14 +53,16 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     metric, unit = setup.metric, tree.as_unit(point.size)
     assert memory.hessian is not None
     hessian = lbfgs.ready(memory.hessian, _prior(metric, point.x, is_scaled), L)
-    base = _base(setup, point, L, memory.to_base())
+    offset = memory.to_base()
+    base_x, base_grad = tree.add((point.x, point.grad), (offset.x, offset.grad))
+    base = prox_step(setup.objective.term, metric, base_x, base_grad, L)
     direction = _direction(setup, base, hessian, memory, L, unit)
     reached = evaluate_prox(
         setup.objective, metric, direction.source, direction.reach * (1 / L), L / direction.reach
     )
 
     travel = tree.sub(Offset(*reached[:3]), Offset(*point[:3]))
-    shift = tree.sub(travel, base.offset)
+    shift = tree.sub(travel, offset)
     s, y = shift.x, metric.step(1 / L, shift.grad)
     kink = tree.sub(metric.step(1 / L, reached.subgrad), base.pull)
     free_s = base.free(s)
@@ -89,7 +72,7 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     trial, sums, roots = certify(reached, metric, L, unit, *terms)
     energy, ratio = L * unit * unit, _secant_ratio(sums[1], sums[-2], roots[0], roots[-2])
     rise, noise = shift.value / energy, value_noise(point, L) / energy
-    line = _line(trial, base, direction, rise, noise, ratio, sums)
+    line = _line(trial, offset, direction, rise, noise, ratio, sums)
 
     has_given_up = memory.setbacks >= _MAX_SETBACKS
     is_accepted = line.descends | setup.limits.are_met(trial.residual, trial.scaled_residual)
@@ -100,7 +83,7 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     is_accepted, is_usable, line = decided((is_accepted, is_usable, line))
     # The pair holds the change in ξ too, so that the next steps shun a kink that stopped this one.
     pair = metric.from_x(free_s), metric.from_x(base.free(tree.add(y, kink)))
-    memory = _next_base(memory, base.offset, shift, line, energy, is_accepted, direction.is_plain)
+    memory = _next_base(memory, offset, shift, line, energy, is_accepted, direction.is_plain)
     memory = _update_trust(memory, line.descends | line.has_minimum, direction)
     memory = memory._replace(hessian=lbfgs.update(hessian, *pair, L, unit, is_usable))
 
@@ -108,14 +91,6 @@ def step(setup: Setup, point: Point, L: Array, memory: Memory, *, is_scaled: boo
     is_telling = (line.descends | line.has_minimum | direction.is_plain) & ~line.is_misled
     tracked = tracked_lipschitz(L, _SLACK * line.ratio, trial.is_finite, _FALL)
     return Move(trial, is_accepted, jnp.where(is_telling, tracked, L), memory)
-
-
-def idle_steps(state: State) -> Array:
-    """The steps since the last good one, or NEVER if none can see below the rounding noise."""
-    if not isinstance(state, AdaRegState) or state.memory.hessian is None:
-        return jnp.int32(NEVER)
-    setbacks = state.memory.setbacks
-    return jnp.where((state.memory.hessian.count > 0) & (setbacks < _MAX_SETBACKS), setbacks, NEVER)
 
 
 def _secant_ratio(sy: Array, yy: Array, s_norm: Array, y_norm: Array) -> Array:
@@ -130,64 +105,45 @@ def _prior(metric: Metric, x: PyTree, is_scaled: bool) -> PyTree:
     return tree.squares(metric.from_x(metric.scales)) if is_scaled else tree.real_ones_like(x)
 
 
-def _base(setup: Setup, point: Point, L: Array, offset: Offset) -> _Base:
-    slope = setup.metric.step(1 / L, tree.add(point.grad, offset.grad))
-    u = tree.sub(tree.add(point.x, offset.x), slope)
-    plain, linear = setup.objective.term.linearized(u, 1 / L, setup.metric.weights)
-    # u − prox(u) loses its digits where x is large. Every prox is constant along the ray
-    # (u − prox(u), step), so its derivative there is the rounding error, and can be taken out.
-    rough, rounding = tree.sub(u, plain), 2 * tree.epsilon(u)
-
-    def refine(entry: Array, error: Array, size: Array) -> Array:
-        return entry - jnp.where(jnp.abs(error) <= rounding * jnp.abs(size), error, 0)
-
-    pull = jax.tree.map(refine, rough, linear(rough, 1 / L), u)
-    free = jax.jit(lambda v: linear(v, jnp.zeros_like(L)))  # Traced once, and used four times.
-    return _Base(offset, slope, u, plain, pull, tree.add(slope, pull), free)
-
-
 def _direction(
-    setup: Setup, base: _Base, hessian: lbfgs.InverseHessian, memory: Memory, L: Array, unit: Array
+    setup: Setup,
+    base: ProxStep,
+    hessian: lbfgs.InverseHessian,
+    memory: Memory,
+    L: Array,
+    unit: Array,
 ) -> _Direction:
-    metric, r, eps = setup.metric, base.mapping, tree.epsilon(base.mapping)
+    metric, r = setup.metric, base.mapping
     free_r = base.free(r)
     newton = base.free(metric.to_x(lbfgs.apply(hessian, tree.scale(L, metric.from_x(free_r)))))
-    squares = ((v, v) for v in (r, tree.sub(free_r, newton), base.pull, newton))
+    squares = ((v, v) for v in (r, tree.sub(free_r, newton), base.pull))
     rr, *sums = tree.sums(*metric.products(unit, *squares))
-    correction_norm, pull_norm, newton_norm = map(jnp.sqrt, sums)
+    correction_norm, pull_norm = map(jnp.sqrt, sums)
     is_blind = ~(jnp.isfinite(correction_norm) & (correction_norm > 0))
     is_blind |= memory.setbacks >= _MAX_SETBACKS
-
-    # A step that fails because it drowns in rounding is made longer. It will not be accepted, but
-    # it measures the curvature, and so finds flat directions that the noise would hide.
-    is_stretched = ~is_blind & (memory.setbacks % _STRETCH_CYCLE != 0) & (newton_norm > 0)
-    is_stretched &= newton_norm < _DROWNED * eps
-    trust = jnp.where(is_stretched, 1, memory.trust)
-    length = jnp.where(is_stretched, _STRETCHED * eps, trust * correction_norm)
+    trust, length = memory.trust, memory.trust * correction_norm
     is_plain = (trust == 0) | is_blind
 
     # prox(plain + T·ξ, T) is `plain` for any T. With T·ξ longer than the correction, an entry
     # that would cross a kink of Ψ stops on it.
-    reach, stretch = 3 * length / pull_norm, length / newton_norm
+    reach = 3 * length / pull_norm
     reach = jnp.where(is_plain | ~jnp.isfinite(reach), 1, jnp.maximum(reach, 1))
-    correction = tree.add_scaled(free_r, -jnp.where(is_stretched, stretch, 1), newton)
+    correction = tree.sub(free_r, newton)
     source = tree.add_scaled(tree.add_scaled(base.plain, reach, base.pull), trust, correction)
     source = tree.where(is_plain, base.source, source)
-    return _Direction(source, reach, rr, is_plain, is_blind, is_stretched)
+    return _Direction(source, reach, rr, is_plain, is_blind)
 
 
 def _line(
     trial: Point,
-    base: _Base,
+    offset: Offset,
     direction: _Direction,
     rise: Array,
     noise: Array,
     ratio: Array,
     sums: PyTree,
 ) -> _Line:
-    ss, sy, rs, slope_s, kink_s, agreement, stiffening, _, kink_r = sums
-    is_rounding = direction.is_stretched & (kink_s**2 < ss * (2 * tree.epsilon(ss)) ** 2)
-    kink_s = jnp.where(is_rounding, 0, kink_s)
+    _, sy, rs, slope_s, kink_s, agreement, stiffening, _, kink_r = sums
     # How far f rose above its tangent: ⟨s, y⟩/2, unless its values tell otherwise.
     by_values = jnp.clip(sy / 2, rise - slope_s - noise, rise - slope_s + noise)
     bregman_gap = jnp.where(jnp.isfinite(noise), by_values, sy / 2)
@@ -200,7 +156,7 @@ def _line(
         ratio=ratio,
         descends=trial.is_finite & ((excess <= 0) | (direction.is_plain & (ratio <= 2))),
         is_no_higher=trial.is_finite & (excess <= 0.05 * direction.rr),
-        is_misled=(base.offset.value != 0) & (surprise > jnp.abs(sy) / 2),
+        is_misled=(offset.value != 0) & (surprise > jnp.abs(sy) / 2),
         has_minimum=trial.is_finite & is_quadratic & (sy > 0) & ~direction.is_blind,
         # The prox gives curvature L to what it holds. Beyond twice the step, errors would grow.
         minimum=jnp.minimum(-(rs + kink_s) / (sy + jnp.maximum(stiffening, 0)), 2),
@@ -239,8 +195,8 @@ def _next_base(
 def _update_trust(memory: Memory, has_moved: Array, direction: _Direction) -> Memory:
     trust = jnp.where(has_moved, jnp.clip(2 * memory.trust, 0.1, 1), memory.trust / 4)
     trust = jnp.where(trust < _LEAST_TRUST, 0, trust)
-    is_good = has_moved & (memory.trust > 0.5) & ~(direction.is_blind | direction.is_stretched)
+    is_good = has_moved & (memory.trust > 0.5) & ~direction.is_blind
     return memory._replace(
-        trust=jnp.where(direction.is_stretched, memory.trust, trust),
+        trust=trust,
         setbacks=jnp.where(is_good, 0, memory.setbacks + 1),
     )

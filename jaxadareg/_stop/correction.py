@@ -1,0 +1,181 @@
+"""The error of x, measured by Newton's correction, which also polishes x.
+
+Conjugate gradients work on the correction and not on x, so they see below x's rounding. The rules
+are those of iterative refinement in LAPACK: a correction that fails to shrink ends it.
+"""
+
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxadareg._jax import tree, varying
+from jaxadareg._jax.control import NEVER, once_if
+from jaxadareg._jax.tree import PyTree
+from jaxadareg._linalg.conjugate_gradient import ASSUMED, Goal, Linear
+from jaxadareg._linalg.newton_system import NewtonSystem
+from jaxadareg._problem.metric import Metric, divided
+from jaxadareg._problem.objective import Objective
+from jaxadareg._problem.point import Evaluation, Point, ProxStep, certify, prox_step, value_noise
+from jaxadareg._stop.accuracy import MANY, ON_FLOOR, Survey, targets_for
+
+# An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
+_LEAST_ENTRY = 1e-5
+# In rounded arithmetic, conjugate gradients can take this many products for each free direction.
+_PRODUCTS = 20
+
+
+class Inquiry(NamedTuple):
+    """What stays the same while x is refined."""
+
+    objective: Objective
+    metric: Metric
+    seen: Survey
+    tolerance: Array
+    spent: Array  # evaluations
+    max_evals: Array | int
+
+
+class Correction(NamedTuple):
+    source: PyTree  # whose prox is the corrected x
+    error: Array
+    size: Array  # of the correction, or 0 if it has failed to shrink
+    is_solved: Array
+    is_cut_short: Array
+    least: Array  # curvature so far
+    products: Array
+
+
+class Refinement(NamedTuple):
+    point: Point  # the lowest so far
+    last: Correction
+    free: PyTree  # J times a noise, which shows the face of Ψ that x is on
+    small_count: Array  # of corrections in a row, where the steps count as one
+    is_right: Array
+    goes_on: Array
+    num_evals: Array
+
+
+def refined(inquiry: Inquiry, point: Point, least: Array, is_due: Array) -> Refinement:
+    """`point` after as many corrections as show it to be right, or as do it any good."""
+    unknown, no = jnp.full_like(least, jnp.inf), jnp.bool_(False)
+    blank = Correction(point.x, unknown, unknown, no, no, least, jnp.int32(0))
+    first = Refinement(
+        point, blank, tree.zeros_like(point.x), jnp.int32(1), no, is_due, inquiry.spent
+    )
+    return varying.while_loop(lambda now: now.goes_on, functools.partial(_refine, inquiry), first)
+
+
+def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
+    """Evaluate f where the last correction leads, and find the next one there if it is needed."""
+    objective, metric, seen, tolerance, spent, max_evals = inquiry
+    L, last, is_first = seen.stiffness, now.last, now.num_evals == spent
+    x = tree.where(is_first, now.point.x, objective.term.prox(last.source, 1 / L, metric.weights))
+    value, grad, hessian = objective.linearized(x, metric.scales)
+    reached = Evaluation(x, value, grad, metric.slope(L, tree.sub(last.source, x)))
+    trial, is_lower = _compared(reached, metric, L, now.point)
+    step = prox_step(objective.term, metric, x, grad, L)
+    free = metric.from_x(step.free(metric.to_x(tree.noise_like(x))))
+    has_moved = tree.maxima(tree.moduli(tree.sub(free, now.free)))[0] > 0.25
+
+    # On another face, or on the rounding floor, one correction can be small by chance.
+    is_right = is_lower & (now.small_count >= jnp.where(has_moved, 3, 2))
+    is_right &= trial.residual <= tolerance
+    # Until the corrections are small, the steps find the right face for less.
+    goes_on = is_first | (is_lower & ((now.small_count > 0) | ~has_moved))
+    goes_on &= ~is_right & (last.size > 0) & ((budget := max_evals - now.num_evals - 4) > 0)
+    # A face is searched for hidden directions once.
+    assumed = jnp.where(
+        last.is_solved & ~has_moved, last.least / 10, jnp.minimum(last.least, ASSUMED)
+    )
+
+    def corrected(_: Correction) -> Correction:
+        return _correction(inquiry, x, step, hessian, free, budget, last.least, assumed)
+
+    new = once_if(goes_on, corrected, last._replace(products=jnp.int32(0)))
+    is_small = new.error <= targets_for(x).error
+    has_shrunk = (new.size < last.size / 2) | (is_small & (now.small_count < 3))
+    return Refinement(
+        point=tree.where(is_lower & ~is_first, trial, now.point),
+        last=new._replace(size=jnp.where(has_shrunk, new.size + jnp.finfo(L.dtype).tiny, 0)),
+        free=free,
+        small_count=jnp.where(is_small, now.small_count + 1, 0),
+        is_right=is_right,
+        goes_on=goes_on & (has_shrunk | is_small),
+        num_evals=now.num_evals + 1 + new.products,
+    )
+
+
+def _compared(reached: Evaluation, metric: Metric, L: Array, old: Point) -> tuple[Point, Array]:
+    """The point, and whether convexity shows φ to be no higher there than at `old`."""
+    unit, pull = tree.as_unit(old.size), metric.step(1 / L, reached.subgrad)
+    terms = metric.products(unit, (pull, tree.sub(reached.x, old.x)))
+    trial, (rise_of_psi,), _ = certify(reached, metric, L, unit, *terms)
+    rise = trial.value - old.value + L * unit * rise_of_psi * unit
+    return trial, trial.is_finite & (rise <= value_noise(old, L))
+
+
+def _correction(
+    inquiry: Inquiry,
+    x: PyTree,
+    step: ProxStep,
+    hessian: Linear,
+    free: PyTree,
+    budget: Array,
+    least: Array,
+    assumed: Array,
+) -> Correction:
+    metric, seen, allowed = inquiry.metric, inquiry.seen, targets_for(x).error
+    entries = tree.moduli(divided(x, metric.scales))
+    typical, count, directions = _typical(entries, free)
+    # Beside a large misfit, the rounding of an x near 0 is no error.
+    typical += ON_FLOOR * tree.epsilon(x) * seen.misfit / allowed / jnp.sqrt(count)
+    most = jnp.where(
+        directions > MANY, jnp.maximum(2 * inquiry.spent, MANY), _PRODUCTS * (directions + 5)
+    )
+    goal = Goal(
+        residual=jnp.inf,
+        error=allowed * typical * jnp.sqrt(count),
+        large=10 * allowed * typical * jnp.sqrt(count),
+        rounding=ON_FLOOR * tree.epsilon(x) * (seen.length + seen.misfit),
+        budget=jnp.minimum(most, budget),
+        assumed=assumed,
+    )
+    system = NewtonSystem(
+        free=lambda v: metric.from_x(step.free(metric.to_x(v))),
+        hessian=lambda v: metric.to_x(hessian(metric.to_x(v))),
+        step=1 / seen.stiffness,
+        scales=metric.from_x(metric.scales),
+    )
+    found, change = system.correction(tree.scale(-1, metric.from_x(step.mapping)), goal)
+
+    moves, unit = tree.moduli(divided(metric.to_x(found.x), metric.scales)), tree.as_unit(typical)
+    shares = jax.tree.map(lambda m, v: jnp.where(m == 0, 0, m / (v + typical)), moves, entries)
+    error, size = map(jnp.sqrt, tree.sums(*tree.squares((shares, tree.scale(1 / unit, moves)))))
+    # The residual has its own rounding, of which a sum over the data leaves about a tenth.
+    least = jnp.minimum(least, found.least)
+    error = error / jnp.sqrt(count) + tree.epsilon(x) / (10 * jnp.sqrt(least))
+    is_cut_short = ~found.is_found & (found.products >= most) & (directions > MANY)
+    return Correction(
+        source=tree.add(step.source, metric.to_x(change)),
+        error=jnp.where(
+            found.is_found | (error > allowed) & ~is_cut_short, error, jnp.maximum(error, 1)
+        ),
+        size=unit * size,
+        is_solved=found.is_found,
+        is_cut_short=is_cut_short,
+        least=least,
+        products=found.products,
+    )
+
+
+def _typical(entries: PyTree, free: PyTree) -> tuple[Array, Array, Array]:
+    """The geometric mean and the number of the non-zero entries, and the trace of J, roughly."""
+    least = _LEAST_ENTRY * tree.maxima(entries)[0]
+    logs = jax.tree.map(lambda v: jnp.where(v > 0, jnp.log(jnp.maximum(v, least)), 0), entries)
+    ones = jax.tree.map(lambda v: (v > 0).astype(v.dtype), entries)
+    total, count, trace = tree.sums(logs, ones, tree.squares(free))
+    directions = jnp.fmin(trace, NEVER // (2 * _PRODUCTS)).astype(jnp.int32)
+    return jnp.where(count > 0, jnp.exp(total / count), 0), jnp.maximum(count, 1), directions
