@@ -214,7 +214,7 @@ def _rebuilt(fields: dict[str, Any]) -> dict[str, Any]:
 
 def _migrated_solution(old: dict[str, Any]) -> dict[str, Any]:
     # Its x was never judged, so a warm start from it must show that x is right.
-    unjudged = dict.fromkeys(("enough", "flatness"), jnp.zeros_like(old["residual"]))
+    unjudged = dict.fromkeys(("minus_error", "spare"), jnp.zeros_like(old["residual"]))
     return old | {
         "history": old["history"] and old["history"]._asdict(),
         "_scales": old["_scales"]._asdict() | unjudged,

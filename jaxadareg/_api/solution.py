@@ -23,7 +23,7 @@ _MESSAGES = {
         "tolerance, or centre the features. Check that fun is smooth and convex."
     ),
     Status.PRECISION_LIMIT: (
-        "Rounding keeps the residual above the tolerance, and x may be inexact. Centre the "
+        "Rounding keeps the residual above the tolerance, or x from being exact. Centre the "
         "features, use float64, or loosen the tolerance. Check that fun is smooth and its "
         "gradient is right."
     ),
@@ -114,7 +114,7 @@ class Solution:
             return "The status is not known while tracing. Read the message outside jit and vmap."
         codes = np.asarray(self.status)
         is_kink = np.asarray(self.residual) > KINK_SHARE * np.asarray(self._scales.mapping_norm)
-        is_kink &= not self.duals
+        is_kink &= (np.asarray(self.residual) > np.asarray(self.tolerance)) & (not self.duals)
         is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= KINK_EVALS)
         messages = _MESSAGES | {
             code: _KINK

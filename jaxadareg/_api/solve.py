@@ -21,7 +21,7 @@ from jaxadareg._run.progress_bar import Reading
 from jaxadareg._solvers.state import cold_start
 from jaxadareg._stop.accuracy import targets_for
 from jaxadareg._stop.progress import Best, no_progress
-from jaxadareg._stop.request import Request, Scales, Status, cold_scales
+from jaxadareg._stop.request import Request, Scales, Status
 from jaxadareg._stop.stopping import Rule
 
 
@@ -51,6 +51,11 @@ def _has_answer(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
 
 
+def _scales(mapping_norm: Array, error: Array) -> Scales:
+    error, zero = jnp.maximum(error, tree.epsilon(error)), jnp.zeros_like(error)
+    return Scales(mapping_norm, zero, jnp.where(error < jnp.inf, -error, 0), zero)
+
+
 def _plain(
     objective: Objective, x0: PyTree, request: Request, log: Log
 ) -> tuple[Solution, Context]:
@@ -65,9 +70,8 @@ def _plain(
     value, first_value = (objective.total(point.x, point.value) for point in (best, progress.first))
     is_worse = ~is_converged & (value > first_value)
     best, value = tree.where(is_worse, (progress.first, first_value), (best, value))
-    error = jnp.maximum(jnp.where(is_worse, jnp.inf, progress.error), tree.epsilon(x0))
-    row, zero = log.row(objective, state), jnp.zeros_like(error)
-    scales = Scales(rule.first_norm(state), zero, jnp.where(error < jnp.inf, -error, 0), zero)
+    row = log.row(objective, state)
+    scales = _scales(rule.first_norm(state), jnp.where(is_worse, jnp.inf, progress.error))
     reading = Reading(scales.mapping_norm, best.residual, progress.tolerance)
     solution = Solution(
         x=best.x,
@@ -101,24 +105,21 @@ def _with_multipliers(
     last = rounds.run(
         rounds.Task(problem, request, is_free and newton.applies(problem, x0)), x0, log
     )
-    best, record = last.record.best, last.record
-    row, scales = rounds.history_row(problem, last, best), cold_scales(x0)
-    # What the residual would be if the worst of the errors were just allowed.
-    allowed = jnp.nan_to_num(best.residual / tree.as_unit(record.excess), posinf=0)
-    bounds = jnp.maximum(allowed, best.residual), jnp.minimum(allowed, best.residual / 1.01)
+    best, _, tolerance, error = last.record.best
+    row = rounds.history_row(problem, last, best)
     solution = Solution(
         x=best.x,
         value=row.value,
         aux=None,
         residual=best.residual,
-        tolerance=jnp.where(last.status == int(Status.CONVERGED), *bounds),
+        tolerance=tolerance,
         status=last.status,
         num_evals=row.num_evals,
         num_steps=row.num_steps,
         lipschitz=last.state.lipschitz,
         history=last.log.finished(row, request.history, rounds.reading(last)),
         state=last.state,
-        _scales=scales._replace(flatness=record.sensitivity),
+        _scales=_scales(jnp.zeros_like(error), error),
         duals=best.duals,
         violation=best.violation,
     )

@@ -1,19 +1,19 @@
 """Proofs that a problem has no solution."""
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian.optimality import Estimate, Measures
-from jaxadareg._lagrangian.subproblem import Subproblem
+from jaxadareg._lagrangian.subproblem import Outcome, Subproblem
 from jaxadareg._problem.coupling import CompositeObjective, Rows, onto_domain
 from jaxadareg._problem.metric import divided
 
 # A sum counts as 0 within this many roundings of its terms.
 _ROUNDINGS = 30
-# A direction is flat if its curvature is this share of the typical one.
-_FLAT = 1e-12
 
 
 def _projections(problem: CompositeObjective, subproblem: Subproblem) -> tuple[PyTree, Rows]:
@@ -29,58 +29,65 @@ def _onto_own_domain(problem: CompositeObjective, x: PyTree, weights: PyTree) ->
 
 
 def is_infeasible(
-    problem: CompositeObjective, subproblem: Subproblem, x: PyTree, seen: Measures
+    problem: CompositeObjective, subproblem: Subproblem, outcome: Outcome, seen: Measures
 ) -> Array:
     """Farkas's certificate: normals w and ν of the two domains, with Kᵀw + ν = 0.
 
     If they are normal at z and at x⁺, every feasible p has ⟨Kᵀw + ν, x⁺ − p⟩ ≥ gap, where
     gap = ⟨w, Kx − z⟩ + ⟨Kᵀw, x⁺ − x⟩. That holds for a convex K under an upper bound too.
+    The multipliers grow along w, and leave ∇f behind.
     """
-    coupling, (columns, rows, _), eps = problem.coupling, subproblem.scaling, tree.epsilon(x)
-    own_weights, weights = _projections(problem, subproblem)
-    image = coupling.forward(x)
-    nearest = onto_domain(coupling.term, image, weights)
-    normal = divided(tree.sub(image, nearest), weights)
-    reach = tree.as_unit(tree.norm(divided(normal, rows)))
-    normal = tree.scale(1 / reach, normal)
+    x, coupling, (columns, rows, _) = outcome.anchor, problem.coupling, subproblem.scaling
+    (own_weights, weights), eps = _projections(problem, subproblem), tree.epsilon(x)
+    size, image = seen.length + seen.violation, coupling.forward(x)
+    stride = size / tree.as_unit(tree.norm(divided(outcome.duals, rows)))
+    beyond = tree.add_scaled(outcome.target, stride, tree.times(weights, outcome.duals))
+    nearest = onto_domain(coupling.term, beyond, weights)
+    normal = tree.scale(1 / size, divided(tree.sub(beyond, nearest), weights))
 
-    size, push = seen.length + seen.violation, coupling.adjoint(x, normal)
-    pushed = tree.add_scaled(x, -size, tree.times(own_weights, push))
-    move = tree.sub(_onto_own_domain(problem, pushed, own_weights), x)
-    imbalance = tree.norm(tree.times(columns, divided(move, own_weights))) / size
-    gap = tree.dot(normal, tree.sub(image, nearest)) + tree.dot(push, move)
-    is_balanced = imbalance <= _ROUNDINGS * eps * (1 + seen.length / reach)
+    # In a bounded domain a long push ends where it is normal, and a second one moves nothing.
+    far, push = size / eps**0.5, coupling.adjoint(x, normal)
+
+    def pushed(_: Array, ends: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        source = tree.add_scaled(ends[1], -far, tree.times(own_weights, push))
+        return ends[1], _onto_own_domain(problem, source, own_weights)
+
+    before, after = jax.lax.fori_loop(np.int32(0), np.int32(2), pushed, (x, x))
+    imbalance = tree.norm(tree.times(columns, divided(tree.sub(after, before), own_weights))) / far
+    gap = tree.dot(normal, tree.sub(image, nearest)) + tree.dot(push, tree.sub(after, x))
+    rounding = _ROUNDINGS * eps * seen.length / tree.as_unit(seen.violation)
+    is_balanced = imbalance <= eps ** (2 / 3) + rounding
     # No feasible point lies within gap/imbalance, which must dwarf x.
     return is_balanced & (eps ** (1 / 3) * gap > size * (imbalance + eps))
 
 
 def is_unbounded(
-    problem: CompositeObjective,
-    subproblem: Subproblem,
-    estimate: Estimate,
-    seen: Measures,
-    slope: Array,
+    problem: CompositeObjective, subproblem: Subproblem, estimate: Estimate, seen: Measures
 ) -> Array:
-    """Whether the last move can go on for ever, and φ falls along it. It costs one evaluation.
-
-    `slope` is the scaled residual from before that move.
-    """
+    """Whether the last move can go on for ever, and φ falls along it. It costs two evaluations."""
     coupling, scaling, eps = problem.coupling, subproblem.scaling, tree.epsilon(estimate.x)
     own_weights, weights = _projections(problem, subproblem)
-    stretch = 0.1 / eps
-    ahead = tree.add_scaled(estimate.x, stretch, tree.sub(estimate.x, subproblem.centre))
+    stretch, move = 0.1 / eps, tree.sub(estimate.x, subproblem.centre)
+    ahead = tree.add_scaled(estimate.x, stretch, move)
     far = _onto_own_domain(problem, ahead, own_weights)
     image = coupling.forward(far)
     nearest = onto_domain(coupling.term, image, weights)
     strayed = tree.norm(divided(tree.sub(far, ahead), scaling.columns))
     strayed += tree.norm(tree.times(scaling.rows, tree.sub(image, nearest)))
-    angle = strayed / (stretch * seen.travel)
+    distance = stretch * seen.travel
+    direction = tree.scale(1 / seen.travel, move)
 
-    far_value = problem.plain.value_and_grad(far)[0] + problem.own_value(far)
-    value = estimate.smooth_value + problem.own_value(estimate.x)
-    fall = value - far_value - coupling.value(nearest)
-    falls = problem.has_value & (fall >= 0.01 * stretch * seen.travel * seen.residual)
-    # Rounding hides the fall of a singular quadratic. But x went as far as the damping let it.
-    is_flat = subproblem.damping <= max(eps, _FLAT) * scaling.curvature
-    is_flat &= (10 * subproblem.damping * seen.travel >= slope) & (value < 0)
-    return (falls & (angle <= eps**0.6)) | (is_flat & (angle <= eps ** (1 / 3)))
+    def slope_at(share: Array) -> Array:
+        point = tree.add_scaled(subproblem.centre, share, tree.sub(far, subproblem.centre))
+        return tree.dot(problem.plain.value_and_grad(point)[1], direction)
+
+    here, there = jax.lax.map(slope_at, np.array([0, 1], tree.real_dtype(move)))
+    of_terms = (problem.own_value(far) + coupling.value(nearest)) / distance
+    falls = problem.has_value & (there + of_terms <= -0.01 * seen.residual)
+    # Far out, rounding hides the slope of a singular quadratic. Its curvature is then rounding too.
+    rounding = 4 * eps * scaling.curvature
+    is_flat = jnp.abs(there - here) < rounding * distance
+    is_flat &= here + of_terms < -rounding * tree.norm(divided(subproblem.centre, scaling.columns))
+    return (falls & (strayed <= eps**0.6 * distance)) | (
+        is_flat & (strayed <= eps ** (1 / 3) * distance)
+    )

@@ -25,6 +25,7 @@ class Orders(NamedTuple):
 
     least_goal: Array  # a scaled residual that is small enough in any case
     most_goal: Array  # one that must be reached, however high the round starts
+    stiffness: Array  # a penalty that is on a par with the forces
     max_evals: Array
     reading: Reading  # for the progress bar
 
@@ -76,6 +77,7 @@ def descend(
     parts = subproblem.envelope(problem).split(problem.coupling.forward(point.x))
     outcome = Outcome(
         x=point.x,
+        anchor=point.x,
         target=parts.target,
         duals=parts.duals,
         subgrad=tree.scale(-1, point.grad),

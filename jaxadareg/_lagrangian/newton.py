@@ -22,6 +22,7 @@ from jaxadareg._lagrangian.descent import Orders
 from jaxadareg._lagrangian.subproblem import Outcome, Split, Subproblem
 from jaxadareg._problem.coupling import CompositeObjective
 from jaxadareg._problem.metric import divided
+from jaxadareg._stop.accuracy import targets_for
 
 MOST_UNKNOWNS = 1024
 # A round has done what it can within this factor of its least goal.
@@ -143,10 +144,15 @@ def descend(
     )
     first = _NewtonIterate(start, zeros, zeros, zero, jnp.int32(-1), evals, jnp.bool_(False))
     last = varying.while_loop(is_due, step, first)
-    outer, own, _ = smoothed.splits(last.v)
-    slack = zero, zero
-    found = own.target, outer.target, outer.duals, own.duals
-    return Outcome(*found, slack, has_arrived(last), last.evals, jnp.int32(1))
+    # On the floor, a last step reaches the multipliers though it is too short to change x.
+    is_on_floor = tree.norm(last.grad) <= ON_FLOOR * orders.least_goal
+    is_short = tree.norm(last.direction) <= targets_for(start).error * tree.norm(last.v)
+    x, move = map(smoothed.to_x, (last.v, jnp.where(is_on_floor & is_short, last.direction, 0)))
+    softer, coupling = jnp.minimum(subproblem.penalty, orders.stiffness), problem.coupling
+    outer = subproblem.envelope(problem).moved(coupling.forward(x), coupling.tangent(x, move), softer)
+    own = subproblem.own_envelope(problem, subgrad).moved(x, move, softer)
+    found = own.target, x, outer.target, outer.duals, own.duals
+    return Outcome(*found, (zero, zero), has_arrived(last) | is_on_floor, last.evals, jnp.int32(1))
 
 
 def _lagrangian_hessian(smoothed: _Smoothed, v: Array) -> Array:

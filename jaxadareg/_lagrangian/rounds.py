@@ -13,11 +13,12 @@ from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian import certificates, descent, newton, penalties, scaling, verdict
 from jaxadareg._lagrangian.descent import Orders
-from jaxadareg._lagrangian.optimality import Estimate, Measures, assess
+from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, allowed_error, assess
 from jaxadareg._lagrangian.schedule import Schedule
 from jaxadareg._lagrangian.subproblem import Outcome, Subproblem
-from jaxadareg._lagrangian.verdict import Errors, Record
+from jaxadareg._lagrangian.verdict import Record, Verdict
 from jaxadareg._problem.coupling import CompositeObjective, onto_domain
+from jaxadareg._problem.metric import divided
 from jaxadareg._problem.point import in_range
 from jaxadareg._run.history import History
 from jaxadareg._run.log import Log
@@ -27,7 +28,9 @@ from jaxadareg._solvers.state import AdaRegState, State, warm_start
 from jaxadareg._stop.request import RUNNING, Request, Status, first_that_holds
 
 # A round needs this many evaluations, and may take this many, plus half of all before it.
-_LEAST_EVALS, _ROUND_EVALS = 5, 300
+_LEAST_EVALS, _ROUND_EVALS = 7, 300
+# Two evaluations may judge a round, and two look far ahead.
+_REVIEW_EVALS = 4
 # A stall is put down to rounding within this factor of the noise.
 _NEAR_FLOOR = 300
 
@@ -52,7 +55,7 @@ class Iterate(NamedTuple):
 
 def run(task: Task, x0: PyTree, log: Log) -> Iterate:
     problem, request, duals = task.problem, task.request, task.request.duals
-    zero = jnp.zeros_like(request.scales.flatness)
+    zero = jnp.zeros((), tree.real_dtype(x0))
     x0, unknown = onto_domain(problem.plain.term, x0, None), zero + jnp.inf
     units = scaling.Scaling(tree.real_ones_like(x0), tree.real_ones_like(duals), zero)
     method = request.solver.method(problem.plain, x0, has_given_scales=True)
@@ -60,9 +63,7 @@ def run(task: Task, x0: PyTree, log: Log) -> Iterate:
         subproblem=Subproblem(x0, duals, units, zero + 1, zero + penalties.DAMPING),
         subgrad=tree.zeros_like(x0),
         state=method.blank_state(x0, request.warm),
-        record=verdict.no_record(
-            Estimate(x0, duals, zero, unknown, unknown), request.scales.flatness
-        ),
+        record=verdict.no_record(Estimate(x0, duals, zero, unknown, unknown, zero)),
         schedule=Schedule.first(zero, newton.evals_before(x0) if task.uses_newton else NEVER),
         log=log,
         status=jnp.asarray(RUNNING),
@@ -73,8 +74,9 @@ def run(task: Task, x0: PyTree, log: Log) -> Iterate:
 
 def balanced_units(problem: CompositeObjective, last: Iterate) -> tuple[Array, PyTree]:
     """A penalty, and units of (x, y) in which the Lagrangian's Hessian has blocks of one size."""
-    (_, rows, curvature), record = last.subproblem.scaling, last.record
-    penalty = scaling.natural_penalty(curvature, record.strongest, record.longest)
+    (columns, rows, curvature), best = last.subproblem.scaling, last.record.best.estimate
+    force, length = tree.norm(divided(best.duals, rows)), tree.norm(divided(best.x, columns))
+    penalty = jnp.minimum(scaling.natural_penalty(curvature, force, length), last.subproblem.penalty)
     own_rows = last.subproblem.own_envelope(problem, None).rows
     return penalty, (jax.tree.map(jnp.reciprocal, own_rows), tree.scale(penalty, rows))
 
@@ -85,9 +87,9 @@ def _turn(task: Task, now: Iterate) -> Iterate:
 
     schedule, spent, polish_end = now.schedule, now.log.num_evals, now.record.polish_end
     end = jnp.minimum(jnp.where(polish_end > 0, polish_end, NEVER), task.request.max_evals)
-    # One evaluation judges the round, and one may look far ahead.
-    orders = Orders(schedule.least_goal, schedule.most_goal, end - spent - 2, reading(now))
-    by_newton = (spent >= schedule.newton_from) & (now.record.excess < jnp.inf)
+    goals = schedule.least_goal, schedule.most_goal, schedule.stiffness
+    orders = Orders(*goals, end - spent - _REVIEW_EVALS, reading(now))
+    by_newton = (spent >= schedule.newton_from) & (now.record.best.excess < jnp.inf)
     by_newton &= orders.max_evals >= newton.least_evals(now.subgrad)
     if task.uses_newton:
         carry = once_if(
@@ -96,13 +98,13 @@ def _turn(task: Task, now: Iterate) -> Iterate:
         now, outcome = once_if(~by_newton, lambda pair: _by_solver(task, orders, pair[0]), carry)
     else:
         now, outcome = _by_solver(task, orders, now)
-    now = now._replace(log=now.log.spent(outcome.num_evals + 1, outcome.num_steps))
+    now = now._replace(log=now.log.spent(outcome.num_evals, outcome.num_steps))
     return _reviewed(task, now, outcome, by_newton)
 
 
 def reading(now: Iterate) -> Reading:
     """The bar shows the relative error."""
-    error, excess = jnp.fmin(now.record.error, 1), now.record.excess
+    error, excess = jnp.fmin(now.record.error, 1), now.record.best.excess
     tolerance = jnp.where(excess < jnp.inf, error / tree.as_unit(excess), 0)
     return Reading(jnp.ones_like(error), error, tolerance)
 
@@ -113,7 +115,7 @@ def _rescaled(task: Task, now: Iterate) -> Iterate:
     damping = penalties.DAMPING * survey.penalty
     damping = jnp.where(now.schedule.surveys > 0, jnp.minimum(damping, old.damping), damping)
     # A start that is good enough needs no step.
-    share = verdict.targets_for(old.centre).error / 10 if task.request.tolerances.is_default else 0
+    share = allowed_error(old.centre) / 10 if task.request.tolerances.is_default else 0
     L = in_range(8 * survey.penalty)
     state = replace(now.state, lipschitz=L, sigma=L)
     if isinstance(state, AdaRegState):
@@ -121,15 +123,14 @@ def _rescaled(task: Task, now: Iterate) -> Iterate:
     return now._replace(
         subproblem=old._replace(scaling=survey.scaling, penalty=survey.penalty, damping=damping),
         state=state,
-        record=now.record._replace(longest=survey.length, strongest=survey.force),
-        schedule=now.schedule.surveyed(survey.length, share * survey.force),
+        schedule=now.schedule.surveyed(survey.length, share * survey.force, survey.penalty),
         log=now.log.spent(survey.num_evals),
     )
 
 
 def _blank(now: Iterate) -> Outcome:
     (x, duals, _, real, _), none = now.subproblem, jnp.int32(0)
-    return Outcome(x, duals, duals, x, (real, real), none > 0, none, none)
+    return Outcome(x, x, duals, duals, x, (real, real), none > 0, none, none)
 
 
 def _by_solver(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
@@ -150,11 +151,13 @@ def _by_newton(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outco
 
 
 def _reviewed(task: Task, now: Iterate, outcome: Outcome, by_newton: Array) -> Iterate:
-    estimate, seen = assess(task.problem, now.subproblem, outcome, now.record.landmark)
+    estimate, errors, seen = assess(task.problem, now.subproblem, outcome, now.record.longest)
+    now, tolerances = now._replace(log=now.log.spent(seen.num_evals)), task.request.tolerances
     is_on_floor = seen.residual <= newton.ON_FLOOR * now.schedule.least_goal
     outcome = outcome._replace(has_arrived=outcome.has_arrived | is_on_floor)
-    record, errors = verdict.judge(task.request.tolerances, now.record, estimate, seen)
-    record = verdict.with_polish(task.request.tolerances, record, now.log.num_evals, by_newton)
+    columns = now.subproblem.scaling.columns
+    record, last = verdict.judge(tolerances, now.record, estimate, errors, seen, columns)
+    record = verdict.with_polish(tolerances, record, now.log.num_evals, by_newton)
     # Newton's steps leave the domain of Ψ, where f need not be defined. Then the solver goes on.
     is_void = by_newton & ~estimate.is_finite
     now = now._replace(
@@ -163,11 +166,11 @@ def _reviewed(task: Task, now: Iterate, outcome: Outcome, by_newton: Array) -> I
             by_newton & ~outcome.has_arrived, is_void, now.log.num_evals
         ),
     )
-    now = _with_status(task, now, estimate, seen, errors, ~estimate.is_finite & ~is_void)
+    now = _with_status(task, now, outcome, last, seen, errors, ~estimate.is_finite & ~is_void)
     if task.uses_newton and now.log.history is not None:
-        row = history_row(task.problem, now, tree.where(is_void, now.record.best, estimate))
-        now = now._replace(log=now.log.with_row(row, by_newton))
-    return tree.where(is_void, now, _prepared(now, outcome, seen, errors, by_newton))
+        shown = tree.where(is_void, now.record.best.estimate, estimate)
+        now = now._replace(log=now.log.with_row(history_row(task.problem, now, shown), by_newton))
+    return tree.where(is_void, now, _prepared(now, outcome, seen, errors, last.excess, by_newton))
 
 
 def history_row(problem: CompositeObjective, now: Iterate, estimate: Estimate) -> History:
@@ -176,23 +179,24 @@ def history_row(problem: CompositeObjective, now: Iterate, estimate: Estimate) -
 
 
 def _with_status(
-    task: Task, now: Iterate, estimate: Estimate, seen: Measures, errors: Errors, is_broken: Array
+    task: Task, now: Iterate, outcome: Outcome, last: Verdict, seen: Measures, errors: Errors, is_broken: Array
 ) -> Iterate:
-    problem, subproblem, record, last = task.problem, now.subproblem, now.record, now.schedule
-    is_solved, eps = record.excess <= 1, tree.epsilon(estimate.x)
-    is_infeasible = ~is_solved & certificates.is_infeasible(problem, subproblem, estimate.x, seen)
-    has_tripled = ~is_solved & (seen.length > 3 * last.length) & (last.length > 0)
-    has_tripled &= errors.primal <= verdict.targets_for(estimate.x).error
+    problem, subproblem, record, estimate = task.problem, now.subproblem, now.record, last.estimate
+    is_solved, eps = record.best.excess <= 1, tree.epsilon(estimate.x)
+    is_infeasible = ~is_solved & certificates.is_infeasible(problem, subproblem, outcome, seen)
+    has_tripled = ~is_solved & (seen.length > 3 * now.schedule.length) & (now.schedule.length > 0)
+    has_tripled &= seen.violation <= allowed_error(estimate.x) * seen.length
     probe = functools.partial(certificates.is_unbounded, problem, subproblem, estimate, seen)
-    is_unbounded = once_if(has_tripled, lambda _: probe(last.residual), has_tripled)
-    log = now.log.spent(has_tripled.astype(jnp.int32))
+    is_unbounded = once_if(has_tripled, lambda _: probe(), has_tripled)
+    log = now.log.spent(2 * has_tripled.astype(jnp.int32))
 
-    noise = eps * (1 + subproblem.penalty * errors.length / tree.as_unit(errors.force))
-    is_on_floor = jnp.maximum(errors.primal, errors.dual) <= _NEAR_FLOOR * noise
+    noise = eps * (1 + subproblem.penalty * seen.length / tree.as_unit(errors.force))
+    is_on_floor = errors.dual <= _NEAR_FLOOR * noise
+    is_on_floor &= seen.violation <= _NEAR_FLOOR * noise * seen.length
     is_spent = log.num_evals + _LEAST_EVALS > task.request.max_evals
     is_polished = log.num_evals + _LEAST_EVALS > record.polish_end
     statuses = [
-        (~task.request.is_valid | (is_broken & (record.excess == jnp.inf)), Status.NONFINITE),
+        (~task.request.is_valid | (is_broken & (record.best.excess == jnp.inf)), Status.NONFINITE),
         (is_solved & (is_polished | is_spent | is_broken), Status.CONVERGED),
         (is_infeasible, Status.INFEASIBLE),
         (is_unbounded, Status.DIVERGED),
@@ -200,22 +204,22 @@ def _with_status(
         (is_spent, Status.MAX_EVALS),
     ]
     # The last estimate is the proof that there is no solution.
-    best = tree.where(is_infeasible | is_unbounded, estimate, record.best)
+    best = tree.where(is_infeasible | is_unbounded, last, record.best)
     status = first_that_holds(statuses, RUNNING)
     return now._replace(status=status, log=log, record=record._replace(best=best))
 
 
 def _prepared(
-    now: Iterate, outcome: Outcome, seen: Measures, errors: Errors, by_newton: Array
+    now: Iterate, outcome: Outcome, seen: Measures, errors: Errors, excess: Array, by_newton: Array
 ) -> Iterate:
     """`now`, with the next subproblem."""
     old, fall = now.subproblem, now.schedule.violation / tree.as_unit(seen.violation)
-    penalty = penalties.next_penalty(old, outcome, errors, fall, by_newton)
-    damping = penalties.next_damping(old, seen)
+    penalty = penalties.next_penalty(old, outcome, errors, seen, fall, by_newton)
+    damping = penalties.next_damping(old, errors, seen)
     lipschitz = in_range(now.state.lipschitz * (penalty / old.penalty))
     return now._replace(
         subproblem=Subproblem(outcome.x, outcome.duals, old.scaling, penalty, damping),
         subgrad=outcome.subgrad,
         state=replace(now.state, lipschitz=lipschitz),
-        schedule=now.schedule.after(seen, errors, penalty),
+        schedule=now.schedule.after(seen, errors, excess, penalty, old.scaling.curvature),
     )

@@ -11,7 +11,7 @@ from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._linalg.scales import SWEEPS, Operator, geometric_mean, powers_of_two, swept
-from jaxadareg._problem.coupling import CompositeObjective, Coupling, Rows
+from jaxadareg._problem.coupling import CompositeObjective, Coupling, Rows, onto_domain
 from jaxadareg._problem.metric import divided
 from jaxadareg._problem.point import in_range
 
@@ -62,6 +62,7 @@ def measured(problem: CompositeObjective, x: PyTree, duals: Rows, old: Scaling) 
         nearby_grad = problem.plain.value_and_grad(nearby)[1]
         bends = tree.scale(1 / stride, tree.times(draft.columns, tree.sub(nearby_grad, grad)))
         bends = jax.tree.map(lambda v: jnp.where(jnp.isfinite(v), jnp.abs(v), 0), bends)
+        bends = problem.plain.term.with_own_bends(bends, grad, draft.columns, jnp.ones_like(length))
         draft = draft._replace(curvature=geometric_mean(bends, 0))
         # Where f is nearly linear, the penalty will dwarf its curvature.
         penalty = natural_penalty(draft.curvature, _force(draft, grad, duals), length)
@@ -83,6 +84,9 @@ def measured(problem: CompositeObjective, x: PyTree, duals: Rows, old: Scaling) 
     image, weights = coupling.forward(x), jax.tree.map(lambda row: row**-2, new.rows)
     least = coupling.term.prox(image, jnp.full_like(length, tree.epsilon(x) ** -2), weights)
     distance = tree.norm(tree.times(new.rows, tree.sub(image, least)))
+    # Nor has it multipliers, but the slope of h on that way shows what they will be.
+    fall = coupling.value(onto_domain(coupling.term, image, weights)) - coupling.value(least)
+    force = jnp.fmax(force, jnp.where(distance > 0, fall / tree.as_unit(distance), 0))
     penalty = natural_penalty(new.curvature, force, jnp.where(length > 0, length, distance))
     return Measurement(new, penalty, length, force, num_evals)
 

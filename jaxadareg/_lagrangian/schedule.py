@@ -7,8 +7,8 @@ from jax import Array
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER
-from jaxadareg._lagrangian.optimality import Measures
-from jaxadareg._lagrangian.verdict import Errors
+from jaxadareg._lagrangian.optimality import Errors, Measures
+from jaxadareg._lagrangian.scaling import natural_penalty
 
 # The scales are measured again when x has moved by its length, unless it is still this infeasible.
 _MOST_SURVEYS, _FAR_FROM_FEASIBLE = 5, 0.3
@@ -23,9 +23,9 @@ class Schedule(NamedTuple):
     newton_failures: Array
     least_goal: Array  # as in `Orders`
     most_goal: Array
+    stiffness: Array
     # Of the last round, scaled. In new scales the violation is unknown.
     violation: Array
-    residual: Array
     length: Array
 
     @classmethod
@@ -34,9 +34,9 @@ class Schedule(NamedTuple):
         figures = zero, unknown, unknown, unknown, zero
         return cls(none, zero - 1, jnp.int32(newton_from), none, *figures)
 
-    def surveyed(self, length: Array, least_goal: Array) -> "Schedule":
+    def surveyed(self, length: Array, least_goal: Array, stiffness: Array) -> "Schedule":
         unknown = jnp.full_like(length, jnp.inf)
-        figures = least_goal, unknown, unknown, self.residual, length
+        figures = least_goal, unknown, stiffness, unknown, length
         return Schedule(self.surveys + 1, length, self.newton_from, self.newton_failures, *figures)
 
     def with_newton(self, has_failed: Array, is_void: Array, num_evals: Array) -> "Schedule":
@@ -47,19 +47,19 @@ class Schedule(NamedTuple):
             newton_from=jnp.where(rests, later, self.newton_from), newton_failures=failures
         )
 
-    def after(self, seen: Measures, errors: Errors, penalty: Array) -> "Schedule":
+    def after(self, seen: Measures, errors: Errors, excess: Array, penalty: Array, curvature: Array) -> "Schedule":
         radius = self.radius - seen.travel
         may_survey = (self.surveys < _MOST_SURVEYS) & (
             seen.violation < _FAR_FROM_FEASIBLE * seen.length
         )
         # Once the violation is small enough, one long round ends the solve.
-        allowed = jnp.maximum(errors.gap, errors.dual) / tree.as_unit(errors.excess)
-        is_last = (errors.gap <= allowed) & (errors.excess > 1)
+        allowed = errors.worst / tree.as_unit(excess)
+        is_last = (errors.gap <= allowed) & (excess > 1)
         return self._replace(
             radius=jnp.where(may_survey, radius, jnp.maximum(radius, 0)),
             least_goal=tree.epsilon(penalty) * (penalty * seen.length + seen.force) / 4,
             most_goal=jnp.where(is_last, 0.7 * allowed * errors.force, jnp.inf),
             violation=seen.violation,
-            residual=seen.residual,
             length=seen.length,
+            stiffness=natural_penalty(curvature, errors.force, seen.length),
         )

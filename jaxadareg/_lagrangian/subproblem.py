@@ -13,6 +13,7 @@ from jaxadareg._lagrangian.scaling import Scaling
 from jaxadareg._problem.coupling import CompositeObjective, Rows
 from jaxadareg._problem.metric import divided
 from jaxadareg._problem.objective import Objective, TracedTerm
+from jaxadareg._problem.point import pull_of
 from jaxadareg._problem.staging import stage
 
 
@@ -51,14 +52,25 @@ class Envelope(NamedTuple):
         return Split(image, target, self._force(tree.sub(source, target)))
 
     def linearized(self, image: PyTree) -> tuple[Split, Callable[[PyTree], PyTree]]:
-        """`split`, and the product with the Hessian."""
+        """`split` with all the digits of its multipliers, and the product with the Hessian."""
         source, step, weights = self._prox_inputs(image)
         target, linear = self.term.linearized(source, step, weights)
 
         def bend(change: PyTree) -> PyTree:
             return self._force(tree.sub(change, linear(change, jnp.zeros_like(step))))
 
-        return Split(image, target, self._force(tree.sub(source, target))), bend
+        return Split(image, target, self._force(pull_of(source, target, step, linear))), bend
+
+    def moved(self, image: PyTree, change: PyTree, softer: Array) -> Split:
+        """`split` at `image` + `change`, for a change that may lie below the image's rounding.
+
+        A prox with the `softer` penalty, which rounds less, makes the multipliers a subgradient.
+        """
+        parts, bend = self.linearized(image)
+        force = bend(change)
+        stretch = divided(force, tree.scale(self.penalty, tree.squares(self.rows)))
+        soft = self._replace(duals=tree.add(parts.duals, force), penalty=softer)
+        return soft.linearized(tree.add(parts.target, tree.sub(change, stretch)))[0]
 
 
 class Subproblem(NamedTuple):
@@ -84,6 +96,7 @@ class Outcome(NamedTuple):
     """Where a round has ended."""
 
     x: PyTree  # an output of the prox of Ψ
+    anchor: PyTree  # where the multipliers balance, which Newton's steps leave outside Ψ's domain
     target: Rows
     duals: Rows
     # The round knows a ξ in ∂Ψ(x) that is within `slack` of `subgrad`: plainly, and scaled.

@@ -1,4 +1,4 @@
-"""When the rounds end: the error in the optimality conditions is small, and so is that in x."""
+"""When the rounds end: the conditions hold at the best estimate, and x has settled."""
 
 from typing import NamedTuple
 
@@ -7,7 +7,9 @@ from jax import Array
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._lagrangian.optimality import Estimate, Measures
+from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, allowed_error, ratio
+from jaxadareg._problem.metric import divided
+from jaxadareg._stop.accuracy import targets_for
 from jaxadareg._stop.request import Tolerances
 
 # The way that x goes while the error falls by this factor shows how sensitive x is to the error.
@@ -19,111 +21,86 @@ _PATIENCE, _POLISH_PATIENCE = 12, 2
 _PROGRESS = 0.7
 
 
-class KKTTargets(NamedTuple):
-    """What the default stop asks for in one precision."""
-
-    error: float  # in the optimality conditions
-    x_error: float
-    polished: float  # the error that is aimed for where it comes cheaply
-    least_share: float  # of its largest value, that a vanishing scale counts for
+def polished_error(x: PyTree) -> float:
+    """The error that is aimed for where it comes cheaply."""
+    return max(1e-12, 16 * tree.epsilon(x))
 
 
-def targets_for(x: PyTree) -> KKTTargets:
-    if tree.real_dtype(x) == jnp.float64:
-        return KKTTargets(1e-7, 1e-5, 1e-12, 1e-4)
-    return KKTTargets(1e-4, 1e-3, 2e-6, 1e-2)
-
-
-class Errors(NamedTuple):
-    """Those of one estimate."""
-
-    primal: Array
-    gap: Array  # that, or what it is worth in φ
-    dual: Array
-    length: Array  # what they are relative to
-    force: Array
+class Verdict(NamedTuple):
+    estimate: Estimate
     excess: Array  # the largest ratio of an error to what the stop allows
+    tolerance: Array  # of the residual
+    error: Array  # of x
 
 
 class Record(NamedTuple):
     """What the rounds have shown."""
 
-    best: Estimate
-    excess: Array  # of the best
-    error: Array
+    best: Verdict
+    longest: Array  # of the x that have been the best
+    error: Array  # in the conditions, at the last progress
     landmark: PyTree  # x at the start of this stage
     landmark_error: Array
     sensitivity: Array  # the relative way of x in a stage, over the error at its start
-    longest: Array  # of x, in these scales
-    strongest: Array
     idle_rounds: Array
     polish_end: Array  # a count of evaluations, or 0 before success
 
 
-def no_record(start: Estimate, sensitivity: Array) -> Record:
+def no_record(start: Estimate) -> Record:
     zero, none = jnp.zeros_like(start.residual), jnp.int32(0)
     unknown = zero + jnp.inf
-    return Record(start, unknown, unknown, start.x, unknown, sensitivity, zero, zero, none, none)
-
-
-def _ratio(part: Array, whole: Array) -> Array:
-    return jnp.where(part == 0, 0, part / tree.as_unit(whole))
+    return Record(Verdict(start, unknown, zero, unknown), zero, unknown, start.x, unknown, zero, none, none)
 
 
 def judge(
-    tolerances: Tolerances, record: Record, estimate: Estimate, seen: Measures
-) -> tuple[Record, Errors]:
-    targets = targets_for(estimate.x)
-    longest = jnp.fmax(record.longest, seen.length)
-    strongest = jnp.fmax(record.strongest, seen.force)
-    length = jnp.maximum(seen.length, targets.least_share * jnp.maximum(longest, seen.dual_length))
-    force = jnp.maximum(seen.force, targets.least_share * strongest)
-    primal, dual = _ratio(seen.violation, length), _ratio(seen.residual, force)
-    # Large multipliers that cancel make small errors in the conditions a large one in φ.
-    gap = _ratio(seen.gap, jnp.maximum(seen.energy, targets.least_share * force * length))
-    gap = jnp.maximum(primal, jnp.where(seen.energy > 0, gap, 0))
-    error = jnp.maximum(gap, dual)
-
-    # An offset in the target inflates every entry of x, but not the misfit.
-    way = _ratio(seen.way, jnp.clip(3 * seen.misfit, 0.01 * length, length))
-    current = _ratio(jnp.minimum(way, 1), record.landmark_error)
+    tolerances: Tolerances,
+    record: Record,
+    estimate: Estimate,
+    errors: Errors,
+    seen: Measures,
+    columns: PyTree,
+) -> tuple[Record, Verdict]:
+    error, allowed = errors.worst, targets_for(estimate.x).error
+    way = ratio(tree.norm(divided(tree.sub(estimate.x, record.landmark), columns)), errors.length)
     is_stage = _STAGE * error <= record.landmark_error
     is_known = is_stage & (record.landmark_error < jnp.inf)
-    sensitivity = jnp.fmax(jnp.where(is_known, 0.5, 1) * record.sensitivity, current)
-    if tolerances.is_default:
-        excess = jnp.maximum(error / targets.error, sensitivity * error / targets.x_error)
-    else:
-        excess = _excess(tolerances, estimate, gap, dual)
-    excess = jnp.where(estimate.is_finite, excess, jnp.inf)
+    sensitivity = jnp.fmax(
+        jnp.where(is_known, 0.5, 1) * record.sensitivity,
+        ratio(jnp.minimum(way, 1), record.landmark_error),
+    )
+    new = _verdict(tolerances, estimate, errors, jnp.maximum(sensitivity, 1) * error)
 
     # A success that x has since left was none.
-    is_void = tolerances.is_default & (seen.travel > targets.x_error * length)
-    is_best = (excess < record.excess) | (is_void & (record.excess <= 1))
-    is_best |= record.excess == jnp.inf
-    has_progressed = (error < _PROGRESS * record.error) | (seen.travel > 0.1 * length)
+    is_void = tolerances.is_default & (seen.travel > 10 * allowed * errors.length)
+    is_void &= error <= allowed_error(estimate.x)
+    is_best = (new.excess < record.best.excess) | (is_void & (record.best.excess <= 1))
+    is_best |= record.best.excess == jnp.inf
+    has_progressed = (error < _PROGRESS * record.error) | (seen.travel > 0.1 * seen.length)
     return Record(
-        best=tree.where(is_best, estimate, record.best),
-        excess=jnp.where(is_best, excess, record.excess),
+        best=tree.where(is_best, new, record.best),
+        longest=jnp.where(is_best, jnp.fmax(record.longest, seen.length), record.longest),
         error=jnp.where(has_progressed, error, record.error),
         landmark=tree.where(is_stage, estimate.x, record.landmark),
         landmark_error=jnp.where(is_stage, error, record.landmark_error),
         sensitivity=jnp.where(is_known, sensitivity, record.sensitivity),
-        longest=longest,
-        strongest=strongest,
         idle_rounds=jnp.where(has_progressed, 0, record.idle_rounds + 1),
         polish_end=record.polish_end,
-    ), Errors(primal, gap, dual, length, force, excess)
+    ), new
 
 
-def _excess(tolerances: Tolerances, estimate: Estimate, primal: Array, dual: Array) -> Array:
-    """Each figure may be `atol` in the user's units, plus `rtol` times its terms."""
-    rtol, atol = (jnp.zeros_like(dual) if value is None else value for value in tolerances)
-
-    def of(figure: Array, error: Array) -> Array:
-        allowed = atol / tree.as_unit(figure) + rtol / tree.as_unit(error)
-        return jnp.where(figure == 0, 0, 1 / allowed)
-
-    return jnp.maximum(of(estimate.violation, primal), of(estimate.residual, dual))
+def _verdict(tolerances: Tolerances, estimate: Estimate, errors: Errors, x_error: Array) -> Verdict:
+    """A user's figures may each be `atol` in their own units, plus `rtol` times their terms."""
+    x, zero = estimate.x, jnp.zeros_like(x_error)
+    rtol, atol = (zero if value is None else value for value in tolerances)
+    if tolerances.is_default:
+        tolerance = allowed_error(x) * estimate.force
+        excess = jnp.maximum(errors.worst / allowed_error(x), x_error / targets_for(x).error)
+    else:
+        tolerance, x_error = atol + rtol * estimate.force, zero + jnp.inf
+        allowed = atol / tree.as_unit(estimate.violation) + rtol / tree.as_unit(errors.gap)
+        excess = jnp.where(estimate.violation == 0, 0, 1 / allowed)
+    excess = jnp.maximum(excess, ratio(estimate.residual, tolerance))
+    return Verdict(estimate, jnp.where(estimate.is_finite, excess, jnp.inf), tolerance, x_error)
 
 
 def with_polish(
@@ -133,10 +110,10 @@ def with_polish(
     more = num_evals // _POLISH_SHARE + _POLISH_WORK // tree.size(record.landmark)
     more = jnp.where(by_newton, jnp.maximum(more, num_evals // 2), more)
     end = jnp.where(record.polish_end > 0, record.polish_end, num_evals + more)
-    goes_on = record.error > targets_for(record.landmark).polished
+    goes_on = record.error > polished_error(record.landmark)
     goes_on &= tolerances.is_default & (record.idle_rounds < _POLISH_PATIENCE)
     end = jnp.where(goes_on, end, num_evals)
-    return record._replace(polish_end=jnp.where(record.excess <= 1, end, 0))
+    return record._replace(polish_end=jnp.where(record.best.excess <= 1, end, 0))
 
 
 def has_stalled(record: Record) -> Array:

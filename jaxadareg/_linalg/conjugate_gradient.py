@@ -35,7 +35,7 @@ class Goal(NamedTuple):
     rounding: Array  # of b: so much may be left along directions with no curvature
     budget: Array  # of products
     assumed: Array | float = ASSUMED
-    noise: float = 0.05  # the share of a curvature by which its measurements may differ
+    noise: float = 0.25  # the share of a curvature by which its measurements may differ
 
 
 class Result(NamedTuple):

@@ -30,7 +30,7 @@ class _Lanczos(NamedTuple):
     steps: Array
 
 
-class _Refinement(NamedTuple):
+class _Restart(NamedTuple):
     x: PyTree
     residual: PyTree
     miss: Array
@@ -48,25 +48,25 @@ def solve(
     def is_due(state: _Lanczos) -> Array:
         return (jnp.abs(state.residual) > rtol * size) & ~state.is_flat & (state.steps < most)
 
-    def refine(now: _Refinement) -> _Refinement:
+    def refine(now: _Restart) -> _Restart:
         """The recurrence's residual drifts from the true one, so it starts again from that."""
         state = varying.while_loop(is_due, lambda state: _step(apply, state), _start(now))
         x = tree.add(now.x, state.x)
         residual = tree.sub(b, apply(x))
         miss = tree.norm(residual)
         better = tree.where(miss < now.miss, (x, residual, miss), now[:3])
-        return _Refinement(*better, miss < now.miss / 2, state.steps)  # type: ignore[call-arg]
+        return _Restart(*better, miss < now.miss / 2, state.steps)  # type: ignore[call-arg]
 
-    def is_open(now: _Refinement) -> Array:
+    def is_open(now: _Restart) -> Array:
         return now.has_helped & (now.miss > 10 * rtol * size) & (now.steps < most)
 
-    first = _Refinement(tree.zeros_like(b), b, size, jnp.asarray(True), jnp.int32(0))
+    first = _Restart(tree.zeros_like(b), b, size, jnp.asarray(True), jnp.int32(0))
     last = varying.while_loop(is_open, refine, first)
     rounding = jnp.minimum(30 * eps * tree.norm(last.x), 0.01 * size)
     return last.x, last.miss <= 100 * rtol * size + rounding + b_error
 
 
-def _start(now: _Refinement) -> _Lanczos:
+def _start(now: _Restart) -> _Lanczos:
     zeros, zero = tree.zeros_like(now.x), jnp.zeros_like(now.miss)
     first, still = tree.scale(1 / tree.as_unit(now.miss), now.residual), _Rotation(zero + 1, zero)
     vectors = (zeros, first), (zeros, zeros)

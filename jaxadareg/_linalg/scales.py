@@ -51,10 +51,10 @@ def swept(
         factors = jax.tree.map(lambda v: lax.rsqrt(jnp.sqrt(_blend(v, typical, belief))), squares)
         return tree.times(factors, columns), None, jnp.bool_(False)
 
-    squares = _mean_square(K.rows, K.forward, columns, K.x, sweep)
+    squares = mean_square(K.rows, K.forward, columns, K.x, sweep)
     are_even = jnp.all(jnp.stack([_is_even(leaf) for leaf in jax.tree.leaves(squares)]))
     rows = tree.times(jax.tree.map(lambda leaf: _corrections(leaf, belief), squares), K.rows)
-    squares = _mean_square(columns, K.adjoint, rows, K.forward(K.x), sweep)
+    squares = mean_square(columns, K.adjoint, rows, K.forward(K.x), sweep)
     squares = tree.add_scaled(bends, 1 / jnp.maximum(geometric_mean(squares), 1), squares)
     factors = _corrections(tree.scale(1 / geometric_mean(squares), squares), belief)
     (change,) = tree.maxima(jax.tree.map(lambda factor: jnp.abs(jnp.log(factor)), factors))
@@ -79,7 +79,7 @@ def geometric_mean(values: PyTree, otherwise: float = 1) -> Array:
     return jnp.where(count > 0, jnp.exp(total / jnp.maximum(count, 1)), otherwise)
 
 
-def _mean_square(
+def mean_square(
     left: PyTree, product: Callable[[PyTree], PyTree], right: PyTree, like: PyTree, sweep: Array
 ) -> PyTree:
     """The squared norms of the rows of left·product·right, from a few noises."""

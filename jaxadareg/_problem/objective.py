@@ -30,7 +30,7 @@ from jaxadareg._problem.problem import (
 from jaxadareg._problem.staging import Program, Staged, on_device, stage
 from jaxadareg.prox import Term
 from jaxadareg.prox._base import is_self_contained, is_valid
-from jaxadareg.prox._metric import pooled, takes_weights
+from jaxadareg.prox._metric import curvature, is_curved, pooled, takes_weights
 
 # (a change in x, a change in the step) ↦ the change in the prox
 ProxDerivative = Callable[[PyTree, Array], PyTree]
@@ -52,6 +52,13 @@ class LibraryTerm:
 
     def pooled(self, scales: PyTree) -> PyTree:
         return pooled(self.term, scales)
+
+    def with_own_bends(self, bends: PyTree, grad: PyTree, scales: PyTree, unit: Array) -> PyTree:
+        """`bends` of f in these scales and this unit, with those of the term near the solution."""
+        if not is_curved(self.term):
+            return bends
+        own = tree.times(scales, tree.scale(1 / unit, curvature(self.term, grad)))
+        return tree.add(bends, tree.times(scales, own))
 
     def prox(self, x: PyTree, step: Array, weights: PyTree | None) -> PyTree:
         return apply_prox(self.term, x, step, weights)
@@ -75,6 +82,9 @@ class UserTerm:
 
     has_derivative = property(lambda self: self.weighted_jvp is not None)
     takes_weights = property(lambda self: self.pooled is not None)
+
+    def with_own_bends(self, bends: PyTree, grad: PyTree, scales: PyTree, unit: Array) -> PyTree:
+        return bends
 
     def _traced_with(self, x: PyTree, step: Array, weights: PyTree | None) -> tuple[Any, ...]:
         weights = tree.real_ones_like(x) if self.takes_weights and weights is None else weights

@@ -10,7 +10,7 @@ from jax import Array
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.metric import Metric
-from jaxadareg._problem.objective import Objective, TracedTerm
+from jaxadareg._problem.objective import Objective, ProxDerivative, TracedTerm
 
 
 class Point(NamedTuple):
@@ -60,16 +60,23 @@ def prox_step(term: TracedTerm, metric: Metric, x: PyTree, grad: PyTree, L: Arra
     slope = metric.step(1 / L, grad)
     u = tree.sub(x, slope)
     plain, linear = term.linearized(u, 1 / L, metric.weights)
-    # u − prox(u) loses its digits where x is large. Every prox is constant along the ray
-    # (u − prox(u), step), so its derivative there is the rounding error, and can be taken out.
-    rough, rounding = tree.sub(u, plain), 2 * tree.epsilon(u)
+    pull = pull_of(u, plain, 1 / L, linear)
+    free = jax.jit(lambda v: linear(v, jnp.zeros_like(L)))  # Traced once, and used many times.
+    return ProxStep(slope, u, plain, pull, tree.add(slope, pull), free)
+
+
+def pull_of(u: PyTree, output: PyTree, step: Array, linear: ProxDerivative) -> PyTree:
+    """u − prox(u), with the digits that it loses where u is large.
+
+    Every prox is constant along the ray (u − prox(u), step). So its derivative there is the
+    rounding error, and can be taken out.
+    """
+    rough, rounding = tree.sub(u, output), 2 * tree.epsilon(u)
 
     def refine(entry: Array, error: Array, size: Array) -> Array:
         return entry - jnp.where(jnp.abs(error) <= rounding * jnp.abs(size), error, 0)
 
-    pull = jax.tree.map(refine, rough, linear(rough, 1 / L), u)
-    free = jax.jit(lambda v: linear(v, jnp.zeros_like(L)))  # Traced once, and used many times.
-    return ProxStep(slope, u, plain, pull, tree.add(slope, pull), free)
+    return jax.tree.map(refine, rough, linear(rough, step), u)
 
 
 def stationarity(grad: PyTree, subgrad: PyTree) -> PyTree:

@@ -49,6 +49,7 @@ def _digest(rescaled: Rescaled, setup: Setup, job: Job, trial: Trial) -> Job:
     old = work.probing
     change = tree.times(old.draft, tree.scale(1 / L, tree.sub(trial.point.grad, held.grad)))
     bends = tree.moduli(tree.scale(1 / _stride(work), change))
+    bends = setup.objective.term.with_own_bends(bends, held.grad, old.draft, L)
     draft = tree.where(is_local, scales.swept(old.draft, bends, work.count)[0], old.draft)
 
     ratios = divided(draft, job.state.scales)

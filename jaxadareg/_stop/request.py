@@ -58,7 +58,7 @@ class Scales(NamedTuple):
     mapping_norm: Array  # the norm that `rtol` multiplies
     unused: Array  # 0, which keeps the leaves of a `Solution` as they are stored
     minus_error: Array  # Older releases stored something else here, which was never negative.
-    flatness: Array  # how much the solve has seen x magnify an error in its conditions
+    spare: Array  # 0 too
 
     def first_norm(self, own: Array) -> Array:
         """The norm that `rtol` multiplies, in a solve that has measured `own` at its start."""

@@ -13,17 +13,19 @@ from jax import Array
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
-from jaxadareg.prox._base import Term
+from jaxadareg.prox._base import Term, is_term
 from jaxadareg.prox._blocks import block_max
 from jaxadareg.prox._calculus import PlusLinear, PlusQuadratic, Scaled, Separable, Translated
 from jaxadareg.prox._groups import GroupL2, SparseGroup
 from jaxadareg.prox._knapsack import BoxHyperplane
+from jaxadareg.prox._matrices import LogDet, PSDCone
 from jaxadareg.prox._packed import Unpacking
-from jaxadareg.prox._parameters import point, scalar
+from jaxadareg.prox._parameters import entrywise, point, scalar
 from jaxadareg.prox._simplex import Simplex
+from jaxadareg.prox._spectral import column, row
 from jaxadareg.prox._sums import ENTRYWISE, WRAPPERS, Boxed
 
-_GROUPS = GroupL2, SparseGroup
+_GROUPS, _DEFINITE = (GroupL2, SparseGroup), (LogDet, PSDCone)
 _WRAPPERS = *WRAPPERS, Boxed, Unpacking
 
 
@@ -32,23 +34,70 @@ def takes_weights(term: Any) -> bool:
     return takes_weights(term.term) if type(term) in _WRAPPERS else type(term) in _PROXES
 
 
-def pooled(term: Any, scales: PyTree) -> PyTree:
+def pooled(term: Any, scales: PyTree, may_be_products: bool = True) -> PyTree:
     """`scales`, with the least of them for all entries that must share a step."""
     if type(term) is Unpacking:
         return term._through(lambda scales: pooled(term.term, scales), scales)
-    if type(term) in _WRAPPERS:
-        return pooled(term.term, scales)
+    if type(term) in _WRAPPERS:  # A quadratic changes the weights, and keeps only ties among them.
+        return pooled(term.term, scales, may_be_products and type(term) is not PlusQuadratic)
     if type(term) is Separable:
         parts, structure = term._parts(scales)
         return structure.unflatten(
-            pooled(*part) if tree.size(part[1]) else part[1] for part in parts
+            pooled(*part, may_be_products) if tree.size(part[1]) else part[1] for part in parts
         )
     if type(term) in _GROUPS:
         return term._least_by_group(scales)
-    if takes_weights(term):
+    if type(term) in _DEFINITE and may_be_products:
+        return jax.tree.map(_as_products, scales)
+    if takes_weights(term) and type(term) not in _DEFINITE:
         return scales
     least = -block_max(tree.scale(-1, scales))
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, least), scales)
+
+
+def _is_square(leaf: Array) -> bool:
+    return leaf.ndim >= 2 and leaf.size > 0 and leaf.shape[-2] == leaf.shape[-1]
+
+
+def _as_products(scales: Array) -> Array:
+    """Scales of the form dᵢ·dⱼ that are nowhere larger. They keep a matrix definite."""
+    if not _is_square(scales):  # The prox refuses it.
+        return scales
+    logs = jnp.log(scales)
+    means = (jnp.mean(logs, axis=-1) + jnp.mean(logs, axis=-2)) / 2
+    d = jnp.exp(means - jnp.min(means, axis=-1, keepdims=True))
+    d = jax.lax.reduce_precision(d, jnp.finfo(d.dtype).nexp, mantissa_bits=0)
+    products = column(d) * row(d)
+    return products * jnp.min(scales / products, axis=(-2, -1), keepdims=True)
+
+
+def is_curved(term: Any) -> bool:
+    """Whether `term` has a curvature of its own, from which the scales of x can be learned."""
+    if type(term) is Separable:
+        return any(map(is_curved, jax.tree.leaves(term.terms, is_leaf=is_term)))
+    return is_curved(term.term) if type(term) in _WRAPPERS else type(term) is LogDet
+
+
+def curvature(term: Any, grad: PyTree) -> PyTree:
+    """The diagonal of the Hessian of `term`, roughly, where its gradient balances `grad`."""
+    if not is_curved(term):
+        return tree.zeros_like(tree.moduli(grad))
+    if type(term) is LogDet:  # There weight·X⁻¹ is `grad`.
+
+        def of_leaf(leaf: Array, weight: Array) -> Array:
+            diagonal = jnp.diagonal(leaf, axis1=-2, axis2=-1)
+            return column(diagonal) * row(diagonal) / weight
+
+        return entrywise(of_leaf, tree.moduli(grad), term.weight)
+    if type(term) is Unpacking:
+        return term._through(lambda grad: curvature(term.term, grad), grad)
+    if type(term) is Separable:
+        parts, structure = term._parts(grad)
+        return structure.unflatten(curvature(*part) for part in parts)
+    if type(term) is Scaled:
+        return tree.scale(1 / scalar(term.factor, grad), curvature(term.term, grad))
+    is_tilted = type(term) is PlusLinear
+    return curvature(term.term, tree.add(grad, point(term.slope, grad)) if is_tilted else grad)
 
 
 def weighted_prox(term: Term, x: PyTree, step: Array, weights: PyTree | None) -> PyTree:
@@ -69,6 +118,12 @@ def _homogeneous(term: Term, x: PyTree, step: Array, weights: PyTree) -> PyTree:
     return tree.times(
         weights, term.prox(tree.times(jax.tree.map(jnp.reciprocal, weights), x), step)
     )
+
+
+def _congruent(term: Term, x: PyTree, step: Array, weights: PyTree) -> PyTree:
+    """Scaling rows and columns alike changes the term by a constant."""
+    units = jax.tree.map(jnp.sqrt, weights)
+    return tree.times(units, term.prox(tree.times(jax.tree.map(jnp.reciprocal, units), x), step))
 
 
 def _projection(term: Any, x: PyTree, step: Array, weights: PyTree) -> PyTree:
@@ -116,6 +171,7 @@ def _plus_quadratic(term: PlusQuadratic, x: PyTree, step: Array, weights: PyTree
 _PROXES: dict[type, Callable[..., PyTree]] = {
     **dict.fromkeys(ENTRYWISE, _entrywise),
     **dict.fromkeys(_GROUPS, _homogeneous),
+    **dict.fromkeys(_DEFINITE, _congruent),
     Simplex: _projection,
     BoxHyperplane: _projection,
     Separable: _separable,
