@@ -31,6 +31,8 @@ def solve(
     warm = request.warm or cold_start(x0, request.solver.keeps_pairs)
     request = tree.astype(replace(request, warm=warm), tree.real_dtype(x0))
     is_valid = objective.is_valid & request.are_settings_valid()
+    if isinstance(objective, CompositeObjective):
+        is_valid &= objective.coupling.ignores_infinities(x0)
     # The extra output of `fun` takes one more evaluation, at the answer.
     final_evals = int(objective.has_aux)
     max_evals = jnp.where(is_valid, jnp.asarray(request.max_evals, jnp.int32) - final_evals, 0)

@@ -48,6 +48,20 @@ def has_primitive(jaxpr: Any, *names: str) -> bool:
     )
 
 
+def sparse_entries(jaxpr: Any) -> int:
+    """The most stored entries in any product with a sparse matrix, or moved by any indexing."""
+
+    def of_eqn(eqn: Any) -> int:
+        name = eqn.primitive.name
+        if name.startswith(("bcoo_", "bcsr_", "coo_", "csr_")):
+            return eqn.invars[0].aval.size
+        if name.startswith(("gather", "scatter")):
+            return (eqn.outvars[0] if name == "gather" else eqn.invars[2]).aval.size
+        return max(map(sparse_entries, inner_jaxprs(eqn)), default=0)
+
+    return max(map(of_eqn, jaxpr.eqns), default=0)
+
+
 def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 

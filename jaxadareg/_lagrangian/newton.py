@@ -14,7 +14,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 
 from jaxadareg._jax import tree, varying
-from jaxadareg._jax.jaxprs import has_primitive
+from jaxadareg._jax.jaxprs import has_primitive, sparse_entries
 from jaxadareg._jax.platform import has_explicit_sharding
 from jaxadareg._jax.precision import full_precision, matmul
 from jaxadareg._jax.tree import PyTree
@@ -169,7 +169,9 @@ def _lagrangian_hessian(smoothed: _Smoothed, v: Array) -> Array:
 
 def _direction(smoothed: _Smoothed, hessian: Array, v: Array, grad: Array) -> Array:
     bend, identity = smoothed.splits(v)[2], jnp.eye(v.size, dtype=v.dtype)
-    at_once = max(_ENTRIES_AT_ONCE // (tree.size(smoothed.subproblem.duals) + v.size), 1)
+    # A sparse product holds all of the matrix's entries for each vector.
+    entries = sparse_entries(smoothed.problem.coupling.forward.program.jaxpr)
+    at_once = max(_ENTRIES_AT_ONCE // (entries + tree.size(smoothed.subproblem.duals) + v.size), 1)
     identity = varying.over(varying.axes_of(v), identity)
     if at_once >= v.size:
         matrix = hessian + jax.vmap(bend)(identity)

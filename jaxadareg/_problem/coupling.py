@@ -33,6 +33,8 @@ from jaxadareg.prox._packed import packed_term
 Rows = PyTree
 # Up to this many leaves of Kx are not packed, since the scales of each are then found better.
 _FEW_LEAVES = 3
+# This stands in for an infinite entry of Kx, as in G·x − h ≤ 0 with no bound h.
+_ABSENT = 1e20
 
 
 @record
@@ -52,6 +54,13 @@ class Coupling:
 
     def value(self, z: Rows) -> Array:
         return _value_in_domain(self.term, z)
+
+    def ignores_infinities(self, x: PyTree) -> Array:
+        """Whether h is flat where Kx is infinite, as a bound on the other side is."""
+        image = self.forward(x)
+        farther = jax.tree.map(lambda v: jnp.where(jnp.abs(v) == _ABSENT, 2 * v, v), image)
+        near, far = (self.value(onto_domain(self.term, v, None)) for v in (image, farther))
+        return ~(jnp.abs(far - near) > jnp.abs(near) / 10)
 
 
 @record
@@ -134,7 +143,16 @@ def coupling_of(
         with full_precision():
             return _adjoint(lambda y: backward(x, y), tree.zeros_like(staged(x)), v)
 
-    return Coupling(staged, stage(backward, x, rows), stage(sideways, x, x), term_of(term, rows))
+    def finite(x: PyTree) -> Rows:
+        return jax.tree.map(_without_infinities, staged(x))
+
+    return Coupling(stage(finite, x), stage(backward, x, rows), stage(sideways, x, x), term_of(term, rows))
+
+
+def _without_infinities(leaf: Array) -> Array:
+    if jnp.iscomplexobj(leaf):
+        return leaf
+    return jnp.where(jnp.isinf(leaf), jax.lax.stop_gradient(jnp.sign(leaf)) * _ABSENT, leaf)
 
 
 def _adjoint(function: Callable[[PyTree], PyTree], point: PyTree, y: PyTree) -> PyTree:

@@ -1,5 +1,7 @@
 """Sets given by linear equations, or by one linear inequality."""
 
+import math
+import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,6 +12,7 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
+from jaxadareg._jax.arrays import is_sparse
 from jaxadareg._jax.precision import matmul
 from jaxadareg._jax.tree import PyTree, add, dot, max_abs, scale, sub, where, zeros_like
 from jaxadareg.prox._base import Requirement
@@ -27,6 +30,9 @@ from jaxadareg.prox._parameters import (
 )
 from jaxadareg.prox._sets import ConvexSet
 from jaxadareg.prox._spectral import svd
+
+# A sparse matrix of up to this many entries takes little room when it is made dense.
+_QUIETLY_DENSE = 10**5
 
 
 class LinearConstraint(ConvexSet):
@@ -109,14 +115,22 @@ class Affine(ConvexSet):
     """
 
     def __init__(self, A: Any, b: Any) -> None:
+        if is_sparse(A) and math.prod(A.shape) > _QUIETLY_DENSE:
+            warnings.warn(
+                f"Affine makes this sparse matrix of shape {A.shape} dense, and factors it. To keep "
+                "it sparse, pass composite=Composite(Box(b, b), A) to minimize instead.",
+                stacklevel=2,
+            )
         A, b = (as_array(stored(p, allow_complex=True)) for p in (A, b))
-        if A.ndim != 2 or 0 in A.shape or b.shape not in ((), A.shape[:1]):
+        if A.ndim != 2 or not A.shape[1] or b.shape not in ((), A.shape[:1]):
             raise ValueError(
                 f"Affine needs a matrix A and an entry of b for each row, not shapes {A.shape} "
                 f"and {b.shape}"
             )
         self._refuse(finite("A", A))
         self._refuse(finite("b", b))
+        if not len(A):  # One row of zeros leaves the same set.
+            A, b = np.zeros((1, A.shape[1]), A.dtype), np.zeros(1, b.dtype)
         self.rows, self.offsets, self._misfit = _orthonormal_form(A, b)
         self._refuse_bad_parameters()
 
@@ -169,7 +183,8 @@ def _orthonormal_form(A: Any, b: Any) -> tuple[Any, Any, Any]:
         sizes = abs(lax.stop_gradient(A)).max(axis=1)
     # Equations in small units must not pass for redundant ones.
     sizes = namespace(A).where(sizes == 0, 1, sizes).astype(A.dtype)
-    rows, to_offsets, span = _factor(A / sizes[:, None], 4 * max(A.shape) ** 0.5 * eps_A)
+    A = A / sizes[:, None]
+    rows, to_offsets, span = _factor(A, 4 * max(A.shape) ** 0.5 * eps_A)
 
     xp, b_dtype = namespace(A, b), jnp.result_type(dtype, 1j if np.iscomplexobj(b) else 1.0)
     product: Any = np.matmul
@@ -177,9 +192,16 @@ def _orthonormal_form(A: Any, b: Any) -> tuple[Any, Any, Any]:
         product = matmul
         b, sizes, to_offsets, span = (jnp.asarray(p, b_dtype) for p in (b, sizes, to_offsets, span))
     b = xp.asarray(b) / sizes
-    unexplained = abs(b - product(span, product(b, span.conj()))).max()
-    misfit = xp.sign(unexplained - max(eps_A, eps_b) ** 0.5 * abs(b).max())
     offsets = product(to_offsets, b)
+
+    # What no x explains is compared with the terms of just the equations that combine to show it.
+    nearest = product(offsets, xp.asarray(rows.conj(), offsets.dtype))
+    A = xp.asarray(A, nearest.dtype)
+    left, terms = b - product(A, nearest), abs(b) + product(abs(A), abs(nearest))
+    across = xp.eye(len(A), dtype=span.dtype) - product(span, span.conj().T)
+    allowed = min(max(eps_A, eps_b) ** 0.5, 3e-5) * product(abs(across), terms)
+    allowed += 10 * len(A) * xp.finfo(left.dtype).eps * abs(left).max()
+    misfit = xp.sign((abs(product(across, left)) - allowed).max())
     return rows.astype(dtype), offsets.astype(b_dtype), xp.asarray(misfit, jnp.finfo(dtype).dtype)
 
 
