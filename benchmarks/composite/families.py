@@ -60,7 +60,9 @@ def _quantile(rows: int) -> Callable[[int, Rounding], Instance]:
         A, b = rounded(np.c_[features, np.ones(rows)]), rounded(target)
         level = float(rounded(rng.choice([0.5, 0.5, 0.1, 0.75, 0.9])))
         basis, unit = np.linalg.qr(A)[0].T, b.std()
-        dual = scipy.optimize.linprog(-b / unit, A_eq=basis, b_eq=[0] * 5, bounds=(level - 1, level))
+        dual = scipy.optimize.linprog(
+            -b / unit, A_eq=basis, b_eq=[0] * 5, bounds=(level - 1, level)
+        )
 
         def error(w: np.ndarray) -> float:
             loss = np.maximum(level * (b - A @ w), (level - 1) * (b - A @ w)).sum()
@@ -87,7 +89,9 @@ def _transport(seed: int, rounded: Rounding) -> Instance:
     totals = 1.0 * np.r_[supply, rng.multinomial(supply.sum(), np.ones(6) / 6)]
     cost, capacity = rounded(rng.uniform(1, 20, 30)), np.full(30, np.inf)
     capacity[rng.choice(30, 4 if seed % 2 else rng.integers(4, 18), replace=False)] = 0
-    best = scipy.optimize.linprog(cost, A_eq=_MARGINS, b_eq=totals, bounds=np.c_[0 * cost, capacity])
+    best = scipy.optimize.linprog(
+        cost, A_eq=_MARGINS, b_eq=totals, bounds=np.c_[0 * cost, capacity]
+    )
     if best.success and seed % 2:
         cost, capacity = np.where(capacity, cost, 10.0 ** rng.integers(3, 8)), capacity + np.inf
     if not best.success:
@@ -119,7 +123,9 @@ def _control(seed: int, rounded: Rounding, horizon: int = 12) -> Instance:
     A, B = scipy.linalg.expm(rng.normal(size=(4, 4)) / 5), rng.normal(size=(4, 2)) / 2
     A *= rng.uniform(0.9, 1.15) / np.abs(np.linalg.eigvals(A)).max()
     powers = [np.linalg.matrix_power(A, k) for k in range(horizon + 1)]
-    G = np.block([[powers[abs(i - j)] @ B * (j <= i) for j in range(horizon)] for i in range(horizon)])
+    G = np.block(
+        [[powers[abs(i - j)] @ B * (j <= i) for j in range(horizon)] for i in range(horizon)]
+    )
     size = 10 ** rng.uniform(-6, 0) if seed % 4 == 0 else rng.uniform(1, 4)
     G, drift = rounded(G), rounded(np.vstack(powers[1:]) @ rng.uniform(-size, size, 4))
     weights, effort = rounded(np.tile(10 ** rng.uniform(-1, 1, 4), horizon)), rounded(0.1)

@@ -64,7 +64,7 @@ def is_infeasible(
 def is_unbounded(
     problem: CompositeObjective, subproblem: Subproblem, estimate: Estimate, seen: Measures
 ) -> Array:
-    """Whether the last move can go on for ever, and φ falls along it. It costs two evaluations."""
+    """Whether the last move can go on for ever, and φ falls along it, for three evaluations."""
     coupling, scaling, eps = problem.coupling, subproblem.scaling, tree.epsilon(estimate.x)
     own_weights, weights = _projections(problem, subproblem)
     stretch, move = 0.1 / eps, tree.sub(estimate.x, subproblem.centre)
@@ -81,9 +81,10 @@ def is_unbounded(
         point = tree.add_scaled(subproblem.centre, share, tree.sub(far, subproblem.centre))
         return tree.dot(problem.plain.value_and_grad(point)[1], direction)
 
-    here, there = jax.lax.map(slope_at, np.array([0, 1], tree.real_dtype(move)))
+    here, midway, there = jax.lax.map(slope_at, np.array([0, 0.5, 1], tree.real_dtype(move)))
     of_terms = (problem.own_value(far) + coupling.value(nearest)) / distance
-    falls = problem.has_value & (there + of_terms <= -0.01 * seen.residual)
+    falls = problem.has_value & (there + of_terms < -0.01 * seen.residual)
+    falls &= there - midway <= _ROUNDINGS * eps * jnp.abs(there)  # f has stopped curving.
     # Far out, rounding hides the slope of a singular quadratic. Its curvature is then rounding too.
     rounding = 4 * eps * scaling.curvature
     is_flat = jnp.abs(there - here) < rounding * distance

@@ -82,6 +82,7 @@ def descend(
         duals=parts.duals,
         subgrad=tree.scale(-1, point.grad),
         slack=(point.residual, point.scaled_residual),
+        next_step=jnp.full_like(goal, jnp.inf),
         has_arrived=point.scaled_residual <= goal,
         num_evals=state.num_evals,
         num_steps=state.num_steps,

@@ -22,12 +22,11 @@ from jaxadareg._lagrangian.descent import Orders
 from jaxadareg._lagrangian.subproblem import Outcome, Split, Subproblem
 from jaxadareg._problem.coupling import CompositeObjective
 from jaxadareg._problem.metric import divided
-from jaxadareg._stop.accuracy import targets_for
 
 MOST_UNKNOWNS = 1024
-# A round has done what it can within this factor of its least goal.
-ON_FLOOR = 30
 _FALL, _MOST_STEPS = 0.01, 100
+# A step of this share of x needs no line search, which the floor would blind.
+_SHORT = 1e-3
 # A line search ends when the slope has fallen by this much.
 _LEVEL, _MOST_TRIALS = 1e-3, 40
 _ENTRIES_AT_ONCE = 2**20
@@ -42,6 +41,11 @@ def applies(problem: CompositeObjective, x: PyTree) -> bool:
     )
     has_derivatives = problem.plain.term.has_derivative and problem.coupling.term.has_derivative
     return tree.size(x) <= MOST_UNKNOWNS and can_batch and is_plain and has_derivatives
+
+
+def floor_of(least_goal: Array) -> Array:
+    """The residual at which a round has done what it can. f has more rounding than x shows."""
+    return tree.epsilon(least_goal) ** -0.2 * least_goal
 
 
 def evals_before(x: PyTree) -> int:
@@ -131,7 +135,7 @@ def descend(
         goal = jnp.where(now.steps < 0, orders.goal(_FALL * tree.norm(grad)), now.goal)
         is_stuck = tree.norm(v - now.v) <= 2 * tree.epsilon(v) * tree.norm(v)
         is_stuck |= tree.norm(now.grad) <= jnp.minimum(
-            2 * tree.norm(grad), ON_FLOOR * orders.least_goal
+            2 * tree.norm(grad), floor_of(orders.least_goal)
         )
         direction = _direction(smoothed, hessian, v, grad)
         is_stuck = (is_stuck & (now.steps >= 0)) | ~jnp.all(jnp.isfinite(direction))
@@ -145,14 +149,17 @@ def descend(
     first = _NewtonIterate(start, zeros, zeros, zero, jnp.int32(-1), evals, jnp.bool_(False))
     last = varying.while_loop(is_due, step, first)
     # On the floor, a last step reaches the multipliers though it is too short to change x.
-    is_on_floor = tree.norm(last.grad) <= ON_FLOOR * orders.least_goal
-    is_short = tree.norm(last.direction) <= targets_for(start).error * tree.norm(last.v)
+    is_on_floor = tree.norm(last.grad) <= floor_of(orders.least_goal)
+    is_short = (step_length := tree.norm(last.direction)) <= _SHORT * tree.norm(last.v)
     x, move = map(smoothed.to_x, (last.v, jnp.where(is_on_floor & is_short, last.direction, 0)))
     softer, coupling = jnp.minimum(subproblem.penalty, orders.stiffness), problem.coupling
-    outer = subproblem.envelope(problem).moved(coupling.forward(x), coupling.tangent(x, move), softer)
+    outer = subproblem.envelope(problem).moved(
+        coupling.forward(x), coupling.tangent(x, move), softer
+    )
     own = subproblem.own_envelope(problem, subgrad).moved(x, move, softer)
     found = own.target, x, outer.target, outer.duals, own.duals
-    return Outcome(*found, (zero, zero), has_arrived(last) | is_on_floor, last.evals, jnp.int32(1))
+    counts = last.evals, jnp.int32(1)
+    return Outcome(*found, (zero, zero), step_length, has_arrived(last) | is_on_floor, *counts)
 
 
 def _lagrangian_hessian(smoothed: _Smoothed, v: Array) -> Array:

@@ -72,6 +72,7 @@ class Measures(NamedTuple):
     length: Array  # of x
     force: Array  # of ∇f or y
     travel: Array  # of x in the round
+    next_step: Array  # as in `Outcome`
     num_evals: Array
 
 
@@ -135,11 +136,12 @@ def assess(
     )
     residual = jnp.where(is_idle & (dual == 0), 0, residual + outcome.slack[0])
     residual = jnp.where(jnp.isfinite(value), residual, jnp.inf)
+    strongest = jnp.maximum(jnp.maximum(gradient, multiplier), force)
     norms = scaled_residual + outcome.slack[1], scaled_violation, length
     return (
         Estimate(x, duals, value, residual, violation, plain_force),
         Errors(primal, gap, dual, reach, force),
-        Measures(*norms, jnp.maximum(jnp.maximum(gradient, multiplier), force), travel, num_evals),
+        Measures(*norms, strongest, travel, outcome.next_step, num_evals),
     )
 
 

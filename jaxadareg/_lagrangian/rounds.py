@@ -28,9 +28,9 @@ from jaxadareg._solvers.state import AdaRegState, State, warm_start
 from jaxadareg._stop.request import RUNNING, Request, Status, first_that_holds
 
 # A round needs this many evaluations, and may take this many, plus half of all before it.
-_LEAST_EVALS, _ROUND_EVALS = 7, 300
-# Two evaluations may judge a round, and two look far ahead.
-_REVIEW_EVALS = 4
+_LEAST_EVALS, _ROUND_EVALS = 8, 300
+# Two evaluations may judge a round, and three look far ahead.
+_REVIEW_EVALS = 5
 # A stall is put down to rounding within this factor of the noise.
 _NEAR_FLOOR = 300
 
@@ -76,7 +76,9 @@ def balanced_units(problem: CompositeObjective, last: Iterate) -> tuple[Array, P
     """A penalty, and units of (x, y) in which the Lagrangian's Hessian has blocks of one size."""
     (columns, rows, curvature), best = last.subproblem.scaling, last.record.best.estimate
     force, length = tree.norm(divided(best.duals, rows)), tree.norm(divided(best.x, columns))
-    penalty = jnp.minimum(scaling.natural_penalty(curvature, force, length), last.subproblem.penalty)
+    penalty = jnp.minimum(
+        scaling.natural_penalty(curvature, force, length), last.subproblem.penalty
+    )
     own_rows = last.subproblem.own_envelope(problem, None).rows
     return penalty, (jax.tree.map(jnp.reciprocal, own_rows), tree.scale(penalty, rows))
 
@@ -130,7 +132,7 @@ def _rescaled(task: Task, now: Iterate) -> Iterate:
 
 def _blank(now: Iterate) -> Outcome:
     (x, duals, _, real, _), none = now.subproblem, jnp.int32(0)
-    return Outcome(x, x, duals, duals, x, (real, real), none > 0, none, none)
+    return Outcome(x, x, duals, duals, x, (real, real), real, none > 0, none, none)
 
 
 def _by_solver(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
@@ -153,7 +155,7 @@ def _by_newton(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outco
 def _reviewed(task: Task, now: Iterate, outcome: Outcome, by_newton: Array) -> Iterate:
     estimate, errors, seen = assess(task.problem, now.subproblem, outcome, now.record.longest)
     now, tolerances = now._replace(log=now.log.spent(seen.num_evals)), task.request.tolerances
-    is_on_floor = seen.residual <= newton.ON_FLOOR * now.schedule.least_goal
+    is_on_floor = seen.residual <= newton.floor_of(now.schedule.least_goal)
     outcome = outcome._replace(has_arrived=outcome.has_arrived | is_on_floor)
     columns = now.subproblem.scaling.columns
     record, last = verdict.judge(tolerances, now.record, estimate, errors, seen, columns)
@@ -179,7 +181,13 @@ def history_row(problem: CompositeObjective, now: Iterate, estimate: Estimate) -
 
 
 def _with_status(
-    task: Task, now: Iterate, outcome: Outcome, last: Verdict, seen: Measures, errors: Errors, is_broken: Array
+    task: Task,
+    now: Iterate,
+    outcome: Outcome,
+    last: Verdict,
+    seen: Measures,
+    errors: Errors,
+    is_broken: Array,
 ) -> Iterate:
     problem, subproblem, record, estimate = task.problem, now.subproblem, now.record, last.estimate
     is_solved, eps = record.best.excess <= 1, tree.epsilon(estimate.x)
@@ -188,7 +196,7 @@ def _with_status(
     has_tripled &= seen.violation <= allowed_error(estimate.x) * seen.length
     probe = functools.partial(certificates.is_unbounded, problem, subproblem, estimate, seen)
     is_unbounded = once_if(has_tripled, lambda _: probe(), has_tripled)
-    log = now.log.spent(2 * has_tripled.astype(jnp.int32))
+    log = now.log.spent(3 * has_tripled.astype(jnp.int32))
 
     noise = eps * (1 + subproblem.penalty * seen.length / tree.as_unit(errors.force))
     is_on_floor = errors.dual <= _NEAR_FLOOR * noise

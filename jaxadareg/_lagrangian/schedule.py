@@ -47,7 +47,9 @@ class Schedule(NamedTuple):
             newton_from=jnp.where(rests, later, self.newton_from), newton_failures=failures
         )
 
-    def after(self, seen: Measures, errors: Errors, excess: Array, penalty: Array, curvature: Array) -> "Schedule":
+    def after(
+        self, seen: Measures, errors: Errors, excess: Array, penalty: Array, curvature: Array
+    ) -> "Schedule":
         radius = self.radius - seen.travel
         may_survey = (self.surveys < _MOST_SURVEYS) & (
             seen.violation < _FAR_FROM_FEASIBLE * seen.length

@@ -102,6 +102,7 @@ class Outcome(NamedTuple):
     # The round knows a ξ in ∂Ψ(x) that is within `slack` of `subgrad`: plainly, and scaled.
     subgrad: PyTree
     slack: tuple[Array, Array]
+    next_step: Array  # the scaled length of Newton's, or ∞
     has_arrived: Array
     num_evals: Array
     num_steps: Array

@@ -9,7 +9,7 @@ from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, allowed_error, ratio
 from jaxadareg._problem.metric import divided
-from jaxadareg._stop.accuracy import targets_for
+from jaxadareg._stop.accuracy import ON_FLOOR, targets_for
 from jaxadareg._stop.request import Tolerances
 
 # The way that x goes while the error falls by this factor shows how sensitive x is to the error.
@@ -49,7 +49,9 @@ class Record(NamedTuple):
 def no_record(start: Estimate) -> Record:
     zero, none = jnp.zeros_like(start.residual), jnp.int32(0)
     unknown = zero + jnp.inf
-    return Record(Verdict(start, unknown, zero, unknown), zero, unknown, start.x, unknown, zero, none, none)
+    return Record(
+        Verdict(start, unknown, zero, unknown), zero, unknown, start.x, unknown, zero, none, none
+    )
 
 
 def judge(
@@ -68,7 +70,7 @@ def judge(
         jnp.where(is_known, 0.5, 1) * record.sensitivity,
         ratio(jnp.minimum(way, 1), record.landmark_error),
     )
-    new = _verdict(tolerances, estimate, errors, jnp.maximum(sensitivity, 1) * error)
+    new = _verdict(tolerances, estimate, errors, _x_error(errors, seen, sensitivity))
 
     # A success that x has since left was none.
     is_void = tolerances.is_default & (seen.travel > 10 * allowed * errors.length)
@@ -86,6 +88,16 @@ def judge(
         idle_rounds=jnp.where(has_progressed, 0, record.idle_rounds + 1),
         polish_end=record.polish_end,
     ), new
+
+
+def _x_error(errors: Errors, seen: Measures, sensitivity: Array) -> Array:
+    """Newton's rounds show it by how far x still moves, though x may roam among many solutions."""
+    by_sensitivity = sensitivity * errors.worst
+    by_moves = _STAGE * ratio(seen.travel + seen.next_step, seen.length)
+    is_creeping = seen.violation > 2 * ON_FLOOR * tree.epsilon(by_moves) * seen.length
+    of_creep = _STAGE * ratio(seen.travel, errors.length)
+    of_creep = jnp.where(is_creeping & (seen.next_step < jnp.inf), of_creep, 0)
+    return jnp.maximum(jnp.maximum(jnp.fmin(by_sensitivity, by_moves), of_creep), errors.worst)
 
 
 def _verdict(tolerances: Tolerances, estimate: Estimate, errors: Errors, x_error: Array) -> Verdict:

@@ -46,7 +46,9 @@ def solve(
     most = jnp.minimum(min(100 * tree.size(b) + 1000, NEVER), NEVER if budget is None else budget)
 
     def is_due(state: _Lanczos) -> Array:
-        return (jnp.abs(state.residual) > rtol * size) & ~state.is_flat & (state.steps < most)
+        """Below the rounding of x's image, the steps would only run along the null space."""
+        goal = rtol * size + 8 * eps * jnp.sqrt(tree.squared_norm(state.x))
+        return (jnp.abs(state.residual) > goal) & ~state.is_flat & (state.steps < most)
 
     def refine(now: _Restart) -> _Restart:
         """The recurrence's residual drifts from the true one, so it starts again from that."""

@@ -146,7 +146,9 @@ def coupling_of(
     def finite(x: PyTree) -> Rows:
         return jax.tree.map(_without_infinities, staged(x))
 
-    return Coupling(stage(finite, x), stage(backward, x, rows), stage(sideways, x, x), term_of(term, rows))
+    return Coupling(
+        stage(finite, x), stage(backward, x, rows), stage(sideways, x, x), term_of(term, rows)
+    )
 
 
 def _without_infinities(leaf: Array) -> Array:

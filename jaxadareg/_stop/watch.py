@@ -47,8 +47,8 @@ def stall_of(
     )
 
     # φ still falls far ahead, or has fallen until rounding hides the residual, or the start.
-    is_unbounded = is_probed & (far_slope <= -0.01 * best.residual)
+    is_unbounded = is_probed & (far_slope < -0.01 * best.residual)
     fall = (first.value - point.value) / (jnp.abs(first.value) + first.residual * first.size)
     is_unbounded |= is_lost & (fall > max(1e8, 0.01 / eps))
-    is_unbounded |= (eps**2 * point.size > progress.first_size) & (fall >= 0)
+    is_unbounded |= (eps**2 * seen.length > progress.first_size) & (fall >= 0)
     return Stall(is_found, is_unbounded, is_on_floor)

@@ -117,8 +117,8 @@ class Affine(ConvexSet):
     def __init__(self, A: Any, b: Any) -> None:
         if is_sparse(A) and math.prod(A.shape) > _QUIETLY_DENSE:
             warnings.warn(
-                f"Affine makes this sparse matrix of shape {A.shape} dense, and factors it. To keep "
-                "it sparse, pass composite=Composite(Box(b, b), A) to minimize instead.",
+                f"Affine makes this sparse matrix of shape {A.shape} dense, and factors it. To "
+                "keep it sparse, pass composite=Composite(Box(b, b), A) to minimize instead.",
                 stacklevel=2,
             )
         A, b = (as_array(stored(p, allow_complex=True)) for p in (A, b))

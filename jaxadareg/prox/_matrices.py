@@ -12,15 +12,17 @@ from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._blocks import blockwise, check_axes, real_total
 from jaxadareg.prox._entrywise import Weighted
 from jaxadareg.prox._losses import barrier_prox
-from jaxadareg.prox._numerics import rounding
+from jaxadareg.prox._numerics import rounding, times
 from jaxadareg.prox._parameters import everywhere, not_negative, stored
 from jaxadareg.prox._sets import ConvexSet, holds_anywhere
 from jaxadareg.prox._spectral import (
     adjoint,
+    column,
     definite_part,
     eigh,
     hermitian_part,
     rebuild,
+    row,
     semidefinite_part,
     svd,
 )
@@ -165,11 +167,21 @@ class LogDet(Term):
             noise = jax.lax.stop_gradient(noise)
             skew = jnp.max(jnp.abs(matrix - adjoint(matrix)), axis=-1)
             logarithm = jnp.log(jnp.where(w <= 0, jnp.where(noise > 0, noise, 1), w))
+            logarithm = _in_any_units(hermitian_part(matrix), logarithm)
             return jnp.where((w <= -noise) | (skew > noise), jnp.inf, -weight * logarithm)[
                 ..., None
             ]
 
         return real_total(_each_square(self, barrier, x, self.weight, slack))
+
+
+def _in_any_units(matrix: Array, logarithms: Array) -> Array:
+    """Terms with the sum of `logarithms`, which lose no digits to an uneven diagonal."""
+    diagonal = jax.lax.stop_gradient(jnp.real(jnp.diagonal(matrix, axis1=-2, axis2=-1)))
+    diagonal = jnp.where(diagonal > 0, diagonal, 1)
+    w = eigh(times(column(diagonal**-0.5) * row(diagonal**-0.5), matrix))[0]
+    is_definite = w[..., :1] > rounding(w.dtype) * w[..., -1:]
+    return jnp.where(is_definite, jnp.log(jnp.where(is_definite, w, 1) * diagonal), logarithms)
 
 
 def _each_square(term: Term, function: Callable[..., Array], x: PyTree, *values: PyTree) -> PyTree:

@@ -147,3 +147,27 @@ def test_public_qps(name, dtype):
     assert sol.success
     assert max(objective_error, infeasibility) <= (1e-5 if dtype == np.float64 else 1e-3)
     jax.clear_caches()
+
+
+@each_dtype
+@pytest.mark.parametrize("curvature", [0.0, 1.0])
+def test_an_answer_of_zero_is_a_success(curvature, dtype):
+    rows, q = [[1, 2], [-3, 1], [2, -3]], [0.7, -1.3]
+    sol = solve(rows, [-INF] * 3, [0] * 3, q, curvature, dtype)
+    assert sol.success and np.abs(sol.x).max() <= 1e-6
+
+
+@each_dtype
+def test_a_tiny_answer_is_not_taken_for_zero(dtype):
+    sol = solve([[1]], [-INF], [1e-3], [-1e3], 0.0, dtype)
+    assert sol.success
+    assert_allclose(sol.x[0], 1e-3, rtol=1e-3)
+
+
+@each_dtype
+@pytest.mark.parametrize("unit", [1e-6, 1e6])
+def test_a_warm_start_from_other_units_is_only_a_guess(unit, dtype):
+    earlier = solve([[1, 1]], [-INF], [2 * unit], [-3 * unit, -unit], dtype=dtype)
+    sol = solve([[1, 2]], [-INF], [0], [-3, -1], dtype=dtype, warm_start=earlier)
+    assert sol.success and sol.error <= 1e-3
+    assert_allclose(sol.x[:2], [2, -1], rtol=1e-3)

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxadareg import prox
@@ -163,3 +164,23 @@ def test_one_kernel(term):
     compiled = jax.jit(lambda term, x: term.prox(x, 0.5)).lower(term, np.ones(1000)).compile()
     entry = compiled.as_text().split("ENTRY")[1]
     assert [op for op in re.findall(r"\S ([a-z-]+)\(", entry) if op != "parameter"] == ["fusion"]
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("size", [1.0, 1e4, 1e7])
+def test_equations_that_contradict_each_other_are_refused_beside_any_others(size, dtype):
+    A = np.array([[1, 0, 0], [2, 0, 0], [0, 1, 1], [0, 3, 3]], dtype)
+    nearest = prox.Affine(A, np.array([size, 2 * size, 1, 3], dtype)).prox(np.zeros(3), 1.0)
+    np.testing.assert_allclose(nearest, [size, 0.5, 0.5], rtol=1e-5, atol=1e-6 * size)
+    with pytest.raises(ValueError, match="contradict"):
+        prox.Affine(A, np.array([size, 2 * size, 1, 3.1], dtype))
+
+
+def test_no_equations_leave_x_free():
+    free = prox.Affine(np.zeros((0, 3)), np.zeros(0))
+    assert np.array_equal(free.prox(ONES, 1.0), ONES) and free(ONES) == 0
+
+
+def test_a_large_sparse_matrix_is_not_made_dense_in_silence():
+    with pytest.warns(UserWarning, match="dense.*Composite"):
+        prox.Affine(scipy.sparse.eye_array(20, 6000), 1.0)
