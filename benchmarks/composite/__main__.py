@@ -1,34 +1,37 @@
 """Solve problems with terms on Kx, and print the tables of docs/composite.md."""
 
 import argparse
-import collections
 import functools
+import itertools
+import sys
 import warnings
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
 
 import jaxadareg as jar
 from benchmarks import page
-from benchmarks.composite import models, sweep
+from benchmarks.composite import families, models
+from benchmarks.data import DATA_FOLDER
 from benchmarks.result import Result
 
 DTYPES = np.float64, np.float32
-SEEDS = range(10_000, 13_000)
+# Lower seeds served to design the rules. The planted QPs come in six kinds, and get more.
+FIRST_SEED, COUNT, PLANTED_COUNT = 10_000, 450, 1400
+PUBLIC_BUDGET = 30_000
 
 
-def answers() -> str:
-    builders = models.MODELS | {
-        name.partition("/")[2]: functools.partial(models.maros_meszaros, name)
-        for name in models.QPS
-    }
+def _answers(builders: dict[str, Callable[[], models.Model]], **options: Any) -> str:
     rows = []
     for name, build in builders.items():
         model, row = build(), [name]
         for dtype in DTYPES:
-            sol = model.solve(dtype)
+            sol = model.solve(dtype, **options)
             status = "" if sol.success else f", `{jar.Status(int(sol.status)).name}`"
             row += [f"{int(sol.num_evals):,}{status}", *(f"{e:.0e}" for e in model.errors(sol.x))]
+        print(*row, sep=" | ", file=sys.stderr, flush=True)
         rows.append(row)
         jax.clear_caches()
     columns = "evaluations", "objective", "constraints"
@@ -38,18 +41,32 @@ def answers() -> str:
     )
 
 
+def public() -> str:
+    files = sorted(DATA_FOLDER.glob("*/*.mat"), key=lambda file: file.stem)
+    builders = {
+        file.stem: functools.partial(models.maros_meszaros, f"{file.parent.name}/{file.stem}")
+        for file in files
+    }
+    return _answers(builders, max_evals=PUBLIC_BUDGET)
+
+
 def statuses() -> str:
     rows = []
-    for dtype in DTYPES:
-        counts = sweep.tally(SEEDS, dtype)
-        groups = {"solvable": sweep.KINDS[:-2]} | {kind: [kind] for kind in sweep.KINDS[-2:]}
-        for name, kinds in groups.items():
-            total = sum((counts[kind] for kind in kinds), collections.Counter())
-            false = sum(count for verdict, count in total.items() if "false" in verdict)
-            undecided = total["MAX_EVALS"] + total["PRECISION_LIMIT"]
-            figures = total.total(), total.total() - false - undecided, undecided, false
-            rows.append([name, dtype.__name__, *(f"{figure:,}" for figure in figures)])
-    return page.table(["problems", "dtype", "count", "right status", "undecided", "false"], rows, 2)
+    for dtype, name in itertools.product(DTYPES, families.FAMILIES):
+        seeds = range(FIRST_SEED, FIRST_SEED + (PLANTED_COUNT if "planted" in name else COUNT))
+        trials = {seed: families.trial(name, seed, dtype) for seed in seeds}
+        false = {seed: trial for seed, trial in trials.items() if trial.is_false}
+        solved, refused = (
+            [trial.evals for trial in trials.values() if trial.status == status]
+            for status in ("CONVERGED", "INFEASIBLE")
+        )
+        undecided = sum(trial.is_undecided for trial in trials.values())
+        figures = len(trials), undecided, len(false), int(np.median(solved))
+        most = f"{max(refused):,}" if refused else ""
+        rows.append([name, dtype.__name__, *(f"{figure:,}" for figure in figures), most])
+        print(*rows[-1], false, sep=" | ", file=sys.stderr, flush=True)
+    header = "count", "undecided", "false", "evaluations, solved", "infeasible"
+    return page.table(["problems", "dtype", *header], rows, 2)
 
 
 def _milliseconds(result: Result) -> str:
@@ -89,7 +106,13 @@ def qp_times() -> str:
     return page.table(["each QP", "dtype", *qp_batch.ENTRANTS], rows, 2)
 
 
-PARTS = {"answers": answers, "statuses": statuses, "images": image_times, "qps": qp_times}
+PARTS = {
+    "answers": functools.partial(_answers, models.MODELS),
+    "public": public,
+    "statuses": statuses,
+    "images": image_times,
+    "qps": qp_times,
+}
 
 
 def main() -> None:

@@ -68,7 +68,7 @@ def minimize(
         rtol, atol: success is a residual of at most atol + rtol·(the gradient mapping norm at the
             start). If one is given, the other is 0. With neither, `Solution.error`
             must be at most 1e-6 in float64, or 1e-3 in float32.
-        max_evals: the most calls of `fun`.
+        max_evals: the most calls of `fun`, where a product with its Hessian counts as one.
         has_aux: whether `fun` returns a pair (value, aux).
         warm_start: a `Solution` to start from in place of `x0`, keeping what that solve learned.
         history: the number of rows in `Solution.history`, which cover the whole run.

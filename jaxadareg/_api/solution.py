@@ -63,7 +63,7 @@ class Solution:
         residual: the certificate ‖∇f(x) + ξ‖, where ξ is a subgradient of Ψ at `x`.
         tolerance: the threshold on the residual. By default a success needs a small `error` too.
         status: a `Status` code.
-        num_evals: calls of `fun`, with or without its gradient, rejected trials included.
+        num_evals: calls of `fun`, with or without its gradient, and products with its Hessian.
         num_steps: steps of the solver.
         lipschitz: the last estimate M of the Lipschitz constant of ∇f.
         history: traces of the run with `history=N`, or None.
