@@ -72,6 +72,7 @@ class Measures(NamedTuple):
     length: Array  # of x
     force: Array  # of ∇f or y
     travel: Array  # of x in the round
+    dual_travel: Array  # of y
     next_step: Array  # as in `Outcome`
     num_evals: Array
 
@@ -141,7 +142,7 @@ def assess(
     return (
         Estimate(x, duals, value, residual, violation, plain_force),
         Errors(primal, gap, dual, reach, force),
-        Measures(*norms, strongest, travel, outcome.next_step, num_evals),
+        Measures(*norms, strongest, travel, subproblem.penalty * scaled_violation, outcome.next_step, num_evals),
     )
 
 
@@ -187,7 +188,7 @@ def _forces(
     bent: PyTree,
 ) -> tuple[PyTree, Array]:
     """The size of the terms that balance in each entry, and their norm without the outliers."""
-    columns, rows, _ = subproblem.scaling
+    columns, rows, curvature = subproblem.scaling
     unit, root = tree.as_unit(tree.norm(divided(duals, rows))), tree.size(x) ** 0.5
     pushes = mean_square(
         columns,
@@ -199,8 +200,10 @@ def _forces(
     least = tree.norm(bent) / root
     costs = jax.tree.map(lambda g: jnp.maximum(jnp.abs(g), least), tree.times(columns, grad))
     forces = jax.tree.map(lambda c, p: jnp.maximum(c, unit * jnp.sqrt(p)), costs, pushes)
-    most = _OUTLIER * geometric_mean(costs, jnp.inf)
-    force = tree.norm(jax.tree.map(lambda v: jnp.minimum(v, most), forces))
+    # A gradient that curvature can cancel is no cost, and must not make the others look huge.
+    cancelled = least_share(x) * curvature * tree.norm(divided(x, columns)) / root
+    most = _OUTLIER * geometric_mean(jax.tree.map(lambda c: c + cancelled, costs), jnp.inf)
+    force = tree.norm(jax.tree.map(lambda c, v: jnp.where(c > most, most, v), costs, forces))
     return jax.tree.map(lambda v: jnp.maximum(v, force / root), forces), force
 
 

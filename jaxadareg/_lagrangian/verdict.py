@@ -91,13 +91,15 @@ def judge(
 
 
 def _x_error(errors: Errors, seen: Measures, sensitivity: Array) -> Array:
-    """Newton's rounds show it by how far x still moves, though x may roam among many solutions."""
-    by_sensitivity = sensitivity * errors.worst
-    by_moves = _STAGE * ratio(seen.travel + seen.next_step, seen.length)
-    is_creeping = seen.violation > 2 * ON_FLOOR * tree.epsilon(by_moves) * seen.length
-    of_creep = _STAGE * ratio(seen.travel, errors.length)
-    of_creep = jnp.where(is_creeping & (seen.next_step < jnp.inf), of_creep, 0)
-    return jnp.maximum(jnp.maximum(jnp.fmin(by_sensitivity, by_moves), of_creep), errors.worst)
+    """After a round of Newton's, the way that x still moves bounds it from both sides."""
+    estimate = sensitivity * errors.worst
+    # At the wrong corner x stands still, and only y shows that it will move again.
+    of_creep = _STAGE * ratio(seen.travel, errors.length) + ratio(seen.dual_travel, seen.force)
+    is_creeping = seen.violation > 2 * ON_FLOOR * tree.epsilon(estimate) * seen.length
+    least = jnp.where(is_creeping, of_creep, ratio(seen.travel, seen.length))
+    most = _STAGE * ratio(seen.travel + seen.next_step, seen.length)
+    bounded = jnp.maximum(jnp.minimum(estimate, most), least)
+    return jnp.maximum(jnp.where(seen.next_step < jnp.inf, bounded, estimate), errors.worst)
 
 
 def _verdict(tolerances: Tolerances, estimate: Estimate, errors: Errors, x_error: Array) -> Verdict:

@@ -35,7 +35,7 @@ class Goal(NamedTuple):
     rounding: Array  # of b: so much may be left along directions with no curvature
     budget: Array  # of products
     assumed: Array | float = ASSUMED
-    noise: float = 0.25  # the share of a curvature by which its measurements may differ
+    noise: float = 0.05  # the share of a curvature by which its measurements may differ
 
 
 class Result(NamedTuple):
@@ -99,7 +99,9 @@ def _step(apply: Linear, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
     )
     is_least = measured < now.least / 4
     is_repeated = is_least & (measured < _FLAT * tree.epsilon(p)) & (now.repeats < _REPEATS)
-    is_real = measured > jnp.maximum(spread / goal.noise, _NONE[first.dtype.name])
+    # A Hessian that is a product of two factors has far less noise than ε, and none that repeats.
+    noise = jnp.where(spread < tree.epsilon(p) ** 1.5, spread / 5, spread)
+    is_real = measured > jnp.maximum(noise / goal.noise, _NONE[first.dtype.name])
     moves = is_real & ~is_repeated
 
     length = jnp.where(moves, now.squared * factor / bend, 0)

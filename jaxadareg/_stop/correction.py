@@ -138,7 +138,7 @@ def _correction(
     goal = Goal(
         residual=jnp.inf,
         error=allowed * typical * jnp.sqrt(count),
-        large=2 * allowed * typical * jnp.sqrt(count),
+        large=10 * allowed * typical * jnp.sqrt(count),
         rounding=ON_FLOOR * tree.epsilon(x) * (seen.length + seen.misfit),
         budget=jnp.minimum(most, budget),
         assumed=assumed,
