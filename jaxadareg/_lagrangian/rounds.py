@@ -13,7 +13,8 @@ from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian import certificates, descent, newton, penalties, scaling, verdict
 from jaxadareg._lagrangian.descent import Orders
-from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, allowed_error, assess
+from jaxadareg._lagrangian.forces import allowed_error
+from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, assess
 from jaxadareg._lagrangian.schedule import Schedule
 from jaxadareg._lagrangian.subproblem import Outcome, Subproblem
 from jaxadareg._lagrangian.verdict import Record, Verdict
@@ -113,7 +114,9 @@ def reading(now: Iterate) -> Reading:
 
 def _rescaled(task: Task, now: Iterate) -> Iterate:
     old = now.subproblem
-    survey = scaling.measured(task.problem, old.centre, old.duals, old.scaling)
+    ones = old.scaling._make(tree.real_ones_like(tuple(old.scaling)))
+    known = tree.where(now.schedule.radius == -jnp.inf, ones, old.scaling)
+    survey = scaling.measured(task.problem, old.centre, old.duals, known)
     damping = penalties.DAMPING * survey.penalty
     damping = jnp.where(now.schedule.surveys > 0, jnp.minimum(damping, old.damping), damping)
     # A start that is good enough needs no step.

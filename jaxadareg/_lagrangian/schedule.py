@@ -12,13 +12,15 @@ from jaxadareg._lagrangian.scaling import natural_penalty
 
 # The scales are measured again when x has moved by its length, unless it is still this infeasible.
 _MOST_SURVEYS, _FAR_FROM_FEASIBLE = 5, 0.3
+# Scales from an x that was this many times shorter, as a warm start can be, are forgotten.
+_VOIDING_GROWTH = 1000
 # After so many rounds in a row that fail, Newton's method rests until the work has grown as much.
 _NEWTON_FAILURES = 3
 
 
 class Schedule(NamedTuple):
     surveys: Array  # so far
-    radius: Array  # how far x may still move before the scales are stale; negative if they are
+    radius: Array  # how far x may still move before the scales are stale; −∞ if they are void
     newton_from: Array  # a count of evaluations
     newton_failures: Array
     least_goal: Array  # as in `Orders`
@@ -50,7 +52,8 @@ class Schedule(NamedTuple):
     def after(
         self, seen: Measures, errors: Errors, excess: Array, penalty: Array, curvature: Array
     ) -> "Schedule":
-        radius = self.radius - seen.travel
+        is_void = (self.length > 0) & (seen.length > _VOIDING_GROWTH * self.length)
+        radius = jnp.where(is_void, -jnp.inf, self.radius - seen.travel)
         may_survey = (self.surveys < _MOST_SURVEYS) & (
             seen.violation < _FAR_FROM_FEASIBLE * seen.length
         )

@@ -7,7 +7,8 @@ from jax import Array
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, allowed_error, ratio
+from jaxadareg._lagrangian.forces import allowed_error
+from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, ratio
 from jaxadareg._problem.metric import divided
 from jaxadareg._stop.accuracy import ON_FLOOR, targets_for
 from jaxadareg._stop.request import Tolerances
