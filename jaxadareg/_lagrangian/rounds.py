@@ -114,7 +114,7 @@ def reading(now: Iterate) -> Reading:
 
 def _rescaled(task: Task, now: Iterate) -> Iterate:
     old = now.subproblem
-    ones = old.scaling._make(tree.real_ones_like(tuple(old.scaling)))
+    ones = tree.real_ones_like(old.scaling)
     known = tree.where(now.schedule.radius == -jnp.inf, ones, old.scaling)
     survey = scaling.measured(task.problem, old.centre, old.duals, known)
     damping = penalties.DAMPING * survey.penalty
