@@ -78,13 +78,12 @@ def assess(
     """Judge where a round has ended, at the cost of one evaluation or two."""
     x, scaling, (columns, rows, curvature) = outcome.x, subproblem.scaling, subproblem.scaling
     length, travel = tree.norms(*(divided(v, columns) for v in (x, tree.sub(x, subproblem.centre))))
-    least_length, multiplier = (
-        tree.epsilon(x) ** 0.5 * longest,
-        tree.norm(divided(outcome.duals, rows)),
-    )
+    multiplier = tree.norm(divided(outcome.duals, rows))
+    least_length = tree.epsilon(x) ** 0.5 * longest
     length, is_zero = size = _Size(jnp.maximum(length, least_length), length < least_length)
     value, grad, bent, num_evals = slopes_at(problem, scaling, x, length, multiplier)
-    bent = jax.tree.map(lambda v: v + is_zero * least_share(x) * curvature * least_length, bent)
+    at_zero = jnp.where(is_zero, least_share(x) * curvature * least_length, 0)
+    bent = jax.tree.map(lambda v: v + at_zero, bent)
     values = problem.own_value(x), problem.coupling.value(outcome.target)
     energy = tree.dot(*tree.moduli((grad, x))) + jnp.abs(values[0]) + jnp.abs(values[1])
 

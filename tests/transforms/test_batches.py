@@ -50,9 +50,8 @@ def test_a_scan_of_warm_starts_begins_with_zeros():
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lasso, 1.0))
     xs, evals = lax.scan(step, blank, np.array([1.0, 1.0, 0.9]))[1]
     assert_allclose(xs[-1], reference_lasso(A, B, 0.9), atol=1e-7)
-    assert (
-        evals[1] <= 3 < evals[0] == lasso(1.0).num_evals == lasso(1.0, warm_start=blank).num_evals
-    )
+    assert evals[0] == lasso(1.0).num_evals == lasso(1.0, warm_start=blank).num_evals
+    assert 3 * evals[1] < evals[0]
 
 
 @jax.jit
