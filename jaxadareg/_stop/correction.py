@@ -138,7 +138,8 @@ def _correction(
     goal = Goal(
         residual=jnp.inf,
         error=allowed * typical * jnp.sqrt(count),
-        large=10 * allowed * typical * jnp.sqrt(count),
+        # Beyond this the error is too large, whichever entries the correction lies in.
+        large=allowed * (tree.maxima(entries)[0] + typical) * jnp.sqrt(count),
         rounding=ON_FLOOR * tree.epsilon(x) * (seen.length + seen.misfit),
         budget=jnp.minimum(most, budget),
         assumed=assumed,

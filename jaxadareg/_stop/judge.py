@@ -35,6 +35,9 @@ def judged(
     found = refined(inquiry, state.point, progress.least, is_due)
     last, has_failed = found.last, is_due & ~found.is_right
     point = tree.where(has_failed, found.point, state.point)
+    # New scales have voided that of the steps' own point.
+    known = jnp.where(before < jnp.inf, point.scaled_residual, found.point.scaled_residual)
+    point = point._replace(scaled_residual=known)
     state = replace(state, point=point, num_evals=found.num_evals)
     if isinstance(state, AdaRegState):
         share = jnp.where(has_failed, 0, state.memory.share)

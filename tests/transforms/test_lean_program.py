@@ -39,7 +39,9 @@ def operations(operation, functions):
     """Every operation inside `operation`, through calls."""
     for region in operation.regions:
         for inner in (op.operation for block in region for op in block):
-            yield inner
+            # Older JAX wraps the one branch that is lowered for a platform in a case.
+            if inner.name != "stablehlo.case" or len(inner.regions) > 1:
+                yield inner
             callee = inner.name == "func.call" and inner.attributes["callee"].value
             yield from operations(functions[callee] if callee else inner, functions)
 
