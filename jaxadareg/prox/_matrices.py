@@ -117,7 +117,7 @@ class PSDCone(ConvexSet):
             hermitian = hermitian_part(matrix)
             return hermitian_part(semidefinite_part(hermitian, *eigh(hermitian)))
 
-        return _each_square(self, project, x)
+        return each_square(self, project, x)
 
     def _contains(self, x: PyTree, slack: Array) -> Array:
         def strays(matrix: Array) -> Array:
@@ -125,7 +125,7 @@ class PSDCone(ConvexSet):
             noise = slack * (1 + matrix.shape[-1]) + rounding(w.dtype) * jnp.abs(w[..., -1:, :])
             return ~((w >= -noise) & (jnp.abs(matrix - adjoint(matrix)) <= noise))
 
-        return ~holds_anywhere(_each_square(self, strays, x))
+        return ~holds_anywhere(each_square(self, strays, x))
 
 
 class LogDet(Term):
@@ -154,7 +154,7 @@ class LogDet(Term):
             heights = barrier_prox(w, weight, step)
             return hermitian_part(definite_part(hermitian, w, v, heights, step * weight))
 
-        return _each_square(self, lift, x, self.weight, step)
+        return each_square(self, lift, x, self.weight, step)
 
     def __call__(self, x: PyTree) -> Array:
         return self._value_near(x, 0.0)
@@ -172,7 +172,7 @@ class LogDet(Term):
                 ..., None
             ]
 
-        return real_total(_each_square(self, barrier, x, self.weight, slack))
+        return real_total(each_square(self, barrier, x, self.weight, slack))
 
 
 def _in_any_units(matrix: Array, logarithms: Array) -> Array:
@@ -184,7 +184,7 @@ def _in_any_units(matrix: Array, logarithms: Array) -> Array:
     return jnp.where(is_definite, jnp.log(jnp.where(is_definite, w, 1) * diagonal), logarithms)
 
 
-def _each_square(term: Term, function: Callable[..., Array], x: PyTree, *values: PyTree) -> PyTree:
+def each_square(term: Term, function: Callable[..., Array], x: PyTree, *values: PyTree) -> PyTree:
     for leaf in filter(_is_matrix, jax.tree.leaves(x)):
         if leaf.shape[-2] != leaf.shape[-1]:
             raise ValueError(f"{type(term).__name__} needs square matrices, not shape {leaf.shape}")

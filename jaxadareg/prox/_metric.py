@@ -18,9 +18,10 @@ from jaxadareg.prox._blocks import block_max
 from jaxadareg.prox._calculus import PlusLinear, PlusQuadratic, Scaled, Separable, Translated
 from jaxadareg.prox._groups import GroupL2, SparseGroup
 from jaxadareg.prox._knapsack import BoxHyperplane
-from jaxadareg.prox._matrices import LogDet, PSDCone
+from jaxadareg.prox._matrices import LogDet, PSDCone, each_square
 from jaxadareg.prox._packed import Unpacking
-from jaxadareg.prox._parameters import entrywise, point, scalar
+from jaxadareg.prox._parameters import point, scalar
+from jaxadareg.prox._sharding import on_auto_axes
 from jaxadareg.prox._simplex import Simplex
 from jaxadareg.prox._spectral import column, row
 from jaxadareg.prox._sums import ENTRYWISE, WRAPPERS, Boxed
@@ -48,27 +49,37 @@ def pooled(term: Any, scales: PyTree, may_be_products: bool = True) -> PyTree:
     if type(term) in _GROUPS:
         return term._least_by_group(scales)
     if type(term) in _DEFINITE and may_be_products:
-        return jax.tree.map(_as_products, scales)
+        return _as_products(term, scales)
     if takes_weights(term) and type(term) not in _DEFINITE:
         return scales
     least = -block_max(tree.scale(-1, scales))
     return jax.tree.map(lambda leaf: jnp.full_like(leaf, least), scales)
 
 
-def _is_square(leaf: Array) -> bool:
-    return leaf.ndim >= 2 and leaf.size > 0 and leaf.shape[-2] == leaf.shape[-1]
-
-
-def _as_products(scales: Array) -> Array:
+@on_auto_axes
+def _as_products(term: Term, scales: PyTree) -> PyTree:
     """Scales of the form dᵢ·dⱼ that are nowhere larger. They keep a matrix definite."""
-    if not _is_square(scales):  # The prox refuses it.
-        return scales
-    logs = jnp.log(scales)
-    means = (jnp.mean(logs, axis=-1) + jnp.mean(logs, axis=-2)) / 2
-    d = jnp.exp(means - jnp.min(means, axis=-1, keepdims=True))
-    d = jax.lax.reduce_precision(d, jnp.finfo(d.dtype).nexp, mantissa_bits=0)
-    products = column(d) * row(d)
-    return products * jnp.min(scales / products, axis=(-2, -1), keepdims=True)
+
+    def of_leaf(leaf: Array) -> Array:
+        logs = jnp.log(leaf)
+        means = (jnp.mean(logs, axis=-1) + jnp.mean(logs, axis=-2)) / 2
+        d = jnp.exp(means - jnp.min(means, axis=-1, keepdims=True))
+        d = jax.lax.reduce_precision(d, jnp.finfo(d.dtype).nexp, mantissa_bits=0)
+        products = column(d) * row(d)
+        return products * jnp.min(leaf / products, axis=(-2, -1), keepdims=True)
+
+    return each_square(term, of_leaf, scales)
+
+
+@on_auto_axes
+def _log_det_curvature(term: LogDet, grad: PyTree) -> PyTree:
+    """At the solution, weight·X⁻¹ is `grad`."""
+
+    def of_leaf(leaf: Array, weight: Array) -> Array:
+        diagonal = jnp.diagonal(leaf, axis1=-2, axis2=-1)
+        return column(diagonal / weight) * row(diagonal)
+
+    return each_square(term, of_leaf, grad, term.weight)
 
 
 def is_curved(term: Any) -> bool:
@@ -82,13 +93,8 @@ def curvature(term: Any, grad: PyTree) -> PyTree:
     """The diagonal of the Hessian of `term`, roughly, where its gradient balances `grad`."""
     if not is_curved(term):
         return tree.zeros_like(tree.moduli(grad))
-    if type(term) is LogDet:  # There weight·X⁻¹ is `grad`.
-
-        def of_leaf(leaf: Array, weight: Array) -> Array:
-            diagonal = jnp.diagonal(leaf, axis1=-2, axis2=-1)
-            return column(diagonal) * row(diagonal) / weight
-
-        return entrywise(of_leaf, tree.moduli(grad), term.weight)
+    if type(term) is LogDet:
+        return _log_det_curvature(term, tree.moduli(grad))
     if type(term) is Unpacking:
         return term._through(lambda grad: curvature(term.term, grad), grad)
     if type(term) is Separable:
