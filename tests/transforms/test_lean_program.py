@@ -35,12 +35,19 @@ def test_the_default_stop_adds_one_copy_of_f():
     assert names.count("sin") == 3
 
 
+def is_settled_case(operation):
+    """Older JAX leaves the choice of a platform as cases with only one way to go."""
+    if operation.name != "stablehlo.case":
+        return False
+    index = operation.operands[0].owner
+    return len(operation.regions) == 1 or getattr(index, "name", "") == "stablehlo.constant"
+
+
 def operations(operation, functions):
     """Every operation inside `operation`, through calls."""
     for region in operation.regions:
         for inner in (op.operation for block in region for op in block):
-            # Older JAX wraps the one branch that is lowered for a platform in a case.
-            if inner.name != "stablehlo.case" or len(inner.regions) > 1:
+            if not is_settled_case(inner):
                 yield inner
             callee = inner.name == "func.call" and inner.attributes["callee"].value
             yield from operations(functions[callee] if callee else inner, functions)
