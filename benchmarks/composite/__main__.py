@@ -124,7 +124,7 @@ def main() -> None:
     for name in options.parts:
         block = PARTS[name]()
         print(block, end="\n\n", flush=True)
-        if options.publish:
+        if options.publish and name != "public":  # It has no place in the page.
             page.rewrite(page.DOCS / "composite.md", {name: block})
 
 
