@@ -1,9 +1,13 @@
+import gc
 import os
 from importlib import metadata
 
 os.environ.setdefault("MPLBACKEND", "agg")
 # With a worker on each core, threads of BLAS that wait for each other make an SVD 100 times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+# A trace makes millions of objects that live on, and each full collection walks them all.
+gc.set_threshold(200_000, 10, 30)
 
 # Compiling is most of the suite's time. The notebooks and the benchmark run optimised code.
 if "JAXADAREG_TEST_OPTIMIZED" not in os.environ:

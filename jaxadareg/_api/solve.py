@@ -53,11 +53,6 @@ def _has_answer(status: Array) -> Array:
     return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
 
 
-def _scales(mapping_norm: Array, error: Array) -> Scales:
-    error, zero = jnp.maximum(error, tree.epsilon(error)), jnp.zeros_like(error)
-    return Scales(mapping_norm, zero, jnp.where(error < jnp.inf, -error, 0), zero)
-
-
 def _plain(
     objective: Objective, x0: PyTree, request: Request, log: Log
 ) -> tuple[Solution, Context]:
@@ -73,7 +68,7 @@ def _plain(
     is_worse = ~is_converged & (value > first_value)
     best, value = tree.where(is_worse, (progress.first, first_value), (best, value))
     row = log.row(objective, state)
-    scales = _scales(rule.first_norm(state), jnp.where(is_worse, jnp.inf, progress.error))
+    scales = Scales.of(rule.first_norm(state), jnp.where(is_worse, jnp.inf, progress.error))
     reading = Reading(scales.mapping_norm, best.residual, progress.tolerance)
     solution = Solution(
         x=best.x,
@@ -121,7 +116,7 @@ def _with_multipliers(
         lipschitz=last.state.lipschitz,
         history=last.log.finished(row, request.history, rounds.reading(last)),
         state=last.state,
-        _scales=_scales(jnp.zeros_like(error), error),
+        _scales=Scales.of(jnp.zeros_like(error), error),
         duals=best.duals,
         violation=best.violation,
     )

@@ -64,7 +64,7 @@ def is_infeasible(
 def is_unbounded(
     problem: CompositeObjective, subproblem: Subproblem, estimate: Estimate, seen: Measures
 ) -> Array:
-    """Whether the last move can go on for ever, and φ falls along it, for three evaluations."""
+    """Whether the last move can go on for ever, and φ falls along it, for four evaluations."""
     coupling, scaling, eps = problem.coupling, subproblem.scaling, tree.epsilon(estimate.x)
     own_weights, weights = _projections(problem, subproblem)
     stretch, move = 0.1 / eps, tree.sub(estimate.x, subproblem.centre)
@@ -75,20 +75,30 @@ def is_unbounded(
     strayed = tree.norm(divided(tree.sub(far, ahead), scaling.columns))
     strayed += tree.norm(tree.times(scaling.rows, tree.sub(image, nearest)))
     distance = stretch * seen.travel
-    direction = tree.scale(1 / seen.travel, move)
-
-    def slope_at(share: Array) -> Array:
-        point = tree.add_scaled(subproblem.centre, share, tree.sub(far, subproblem.centre))
-        return tree.dot(problem.plain.value_and_grad(point)[1], direction)
-
-    here, midway, there = jax.lax.map(slope_at, np.array([0, 0.5, 1], tree.real_dtype(move)))
+    here, midway, there, scrambled = _slopes(problem, subproblem.centre, far, move, seen.travel)
     of_terms = (problem.own_value(far) + coupling.value(nearest)) / distance
     falls = problem.has_value & (there + of_terms < -0.01 * seen.residual)
     falls &= there - midway <= _ROUNDINGS * eps * jnp.abs(there)  # f has stopped curving.
-    # Far out, rounding hides the slope of a singular quadratic. Its curvature is then rounding too.
-    rounding = 4 * eps * scaling.curvature
+    # Far out, rounding hides the slope of a singular quadratic. Its curvature is then the rounding
+    # of terms that cancel, and they do not along the scrambled move.
+    rounding = 4 * eps * jnp.fmin(scaling.curvature, jnp.abs(scrambled) / distance)
     is_flat = jnp.abs(there - here) < rounding * distance
     is_flat &= here + of_terms < -rounding * tree.norm(divided(subproblem.centre, scaling.columns))
     return (falls & (strayed <= eps**0.6 * distance)) | (
         is_flat & (strayed <= eps ** (1 / 3) * distance)
     )
+
+
+def _slopes(
+    problem: CompositeObjective, start: PyTree, far: PyTree, move: PyTree, travel: Array
+) -> Array:
+    """Of f along `move`, at `start`, half way and at `far`. The fourth has random signs in both."""
+    noise, ones = tree.noise_like(move), jax.tree.map(jnp.ones_like, move)
+
+    def slope_at(share: Array) -> Array:
+        signs = tree.where(share < 0, noise, ones)
+        point = tree.add_scaled(start, share, tree.times(signs, tree.sub(far, start)))
+        direction = tree.times(signs, tree.scale(1 / travel, move))
+        return tree.dot(problem.plain.value_and_grad(point)[1], direction)
+
+    return jax.lax.map(slope_at, np.array([0, 0.5, 1, -1], tree.real_dtype(move)))

@@ -19,6 +19,7 @@ from jaxadareg._jax.platform import has_explicit_sharding
 from jaxadareg._jax.precision import full_precision, matmul
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian.descent import Orders
+from jaxadareg._lagrangian.hessian import Hessian, renewed
 from jaxadareg._lagrangian.subproblem import Outcome, Split, Subproblem
 from jaxadareg._problem.coupling import CompositeObjective
 from jaxadareg._problem.metric import divided
@@ -29,7 +30,7 @@ _FALL, _MOST_STEPS = 0.01, 100
 _SHORT = 1e-3
 # A line search ends when the slope has fallen by this much.
 _LEVEL, _MOST_TRIALS = 1e-3, 40
-_ENTRIES_AT_ONCE = 2**20
+_ENTRIES_AT_ONCE = 2**19
 
 
 def applies(problem: CompositeObjective, x: PyTree) -> bool:
@@ -55,7 +56,7 @@ def evals_before(x: PyTree) -> int:
 
 def least_evals(x: PyTree) -> int:
     """Those of the Hessian, the start, and one line search."""
-    return tree.size(x) + 2 + _MOST_TRIALS
+    return tree.size(x) + 3 + _MOST_TRIALS
 
 
 class _Smoothed(NamedTuple):
@@ -115,12 +116,16 @@ def descend(
     problem: CompositeObjective,
     subproblem: Subproblem,
     subgrad: PyTree,
+    earlier: Hessian,
     orders: Orders,
-) -> Outcome:
+) -> tuple[Outcome, Hessian]:
     """`subgrad` need only be near ∂Ψ at the centre."""
     smoothed = _Smoothed(problem, subproblem, subgrad)
     start = smoothed.from_x(subproblem.centre)
-    hessian = _lagrangian_hessian(smoothed, start)
+    used, evals = renewed(
+        earlier, lambda v: smoothed.lagrangian_gradient(v, subproblem.duals), start
+    )
+    hessian = used.matrix
 
     def has_arrived(now: _NewtonIterate) -> Array:
         return tree.norm(now.grad) <= now.goal
@@ -141,11 +146,7 @@ def descend(
         is_stuck = (is_stuck & (now.steps >= 0)) | ~jnp.all(jnp.isfinite(direction))
         return _NewtonIterate(v, grad, direction, goal, now.steps + 1, now.evals + trials, is_stuck)
 
-    zeros, zero, evals = (
-        jnp.zeros_like(start),
-        jnp.zeros((), start.dtype),
-        jnp.int32(start.size + 1),
-    )
+    zeros, zero = jnp.zeros_like(start), jnp.zeros((), start.dtype)
     first = _NewtonIterate(start, zeros, zeros, zero, jnp.int32(-1), evals, jnp.bool_(False))
     last = varying.while_loop(is_due, step, first)
     # On the floor, a last step reaches the multipliers though it is too short to change x.
@@ -159,19 +160,9 @@ def descend(
     own = subproblem.own_envelope(problem, subgrad).moved(x, move, softer)
     found = own.target, x, outer.target, outer.duals, own.duals
     counts = last.evals, jnp.int32(1)
-    return Outcome(*found, (zero, zero), step_length, has_arrived(last) | is_on_floor, *counts)
-
-
-def _lagrangian_hessian(smoothed: _Smoothed, v: Array) -> Array:
-    """Of f + ⟨y, Kx⟩, from differences, which need no second derivative of the user's code."""
-    size = jnp.max(jnp.abs(v))
-    stride = tree.epsilon(v) ** 0.25 * jnp.where(size > 0, size, 1)
-    nearby = v + stride * jnp.eye(v.size + 1, v.size, k=-1, dtype=v.dtype)
-    grads = lax.map(lambda u: smoothed.lagrangian_gradient(u, smoothed.subproblem.duals), nearby)
-    rough = (grads[1:] - grads[0]) / stride
-    # Its asymmetry shows its error, which must not make it indefinite.
-    error = jnp.sum(jnp.abs(rough - rough.T), axis=0)
-    return (rough + rough.T) / 2 + jnp.diag(error)
+    return Outcome(
+        *found, (zero, zero), step_length, has_arrived(last) | is_on_floor, *counts
+    ), used
 
 
 def _direction(smoothed: _Smoothed, hessian: Array, v: Array, grad: Array) -> Array:

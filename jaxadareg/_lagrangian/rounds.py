@@ -11,9 +11,18 @@ from jax import Array
 from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._lagrangian import certificates, descent, newton, penalties, scaling, verdict
+from jaxadareg._lagrangian import (
+    certificates,
+    descent,
+    hessian,
+    newton,
+    penalties,
+    scaling,
+    verdict,
+)
 from jaxadareg._lagrangian.descent import Orders
 from jaxadareg._lagrangian.forces import allowed_error
+from jaxadareg._lagrangian.hessian import Hessian
 from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, assess
 from jaxadareg._lagrangian.schedule import Schedule
 from jaxadareg._lagrangian.subproblem import Outcome, Subproblem
@@ -29,9 +38,9 @@ from jaxadareg._solvers.state import AdaRegState, State, warm_start
 from jaxadareg._stop.request import RUNNING, Request, Status, first_that_holds
 
 # A round needs this many evaluations, and may take this many, plus half of all before it.
-_LEAST_EVALS, _ROUND_EVALS = 8, 300
-# Two evaluations may judge a round, and three look far ahead.
-_REVIEW_EVALS = 5
+_LEAST_EVALS, _ROUND_EVALS = 9, 300
+# Two evaluations may judge a round, and four look far ahead.
+_REVIEW_EVALS = 6
 # A stall is put down to rounding within this factor of the noise.
 _NEAR_FLOOR = 300
 
@@ -48,6 +57,7 @@ class Iterate(NamedTuple):
     subproblem: Subproblem
     subgrad: PyTree  # near ∂Ψ at the centre
     state: State  # the solver's last
+    hessian: Hessian | None  # Newton's last
     record: Record
     schedule: Schedule
     log: Log
@@ -64,6 +74,7 @@ def run(task: Task, x0: PyTree, log: Log) -> Iterate:
         subproblem=Subproblem(x0, duals, units, zero + 1, zero + penalties.DAMPING),
         subgrad=tree.zeros_like(x0),
         state=method.blank_state(x0, request.warm),
+        hessian=hessian.blank(x0) if task.uses_newton else None,
         record=verdict.no_record(Estimate(x0, duals, zero, unknown, unknown, zero)),
         schedule=Schedule.first(zero, newton.evals_before(x0) if task.uses_newton else NEVER),
         log=log,
@@ -151,8 +162,9 @@ def _by_solver(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outco
 
 
 def _by_newton(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
-    outcome = newton.descend(task.problem, now.subproblem, now.subgrad, orders)
-    return now._replace(log=now.log.reported(orders.reading)), outcome
+    assert now.hessian is not None
+    outcome, used = newton.descend(task.problem, now.subproblem, now.subgrad, now.hessian, orders)
+    return now._replace(hessian=used, log=now.log.reported(orders.reading)), outcome
 
 
 def _reviewed(task: Task, now: Iterate, outcome: Outcome, by_newton: Array) -> Iterate:
@@ -199,7 +211,7 @@ def _with_status(
     has_tripled &= seen.violation <= allowed_error(estimate.x) * seen.length
     probe = functools.partial(certificates.is_unbounded, problem, subproblem, estimate, seen)
     is_unbounded = once_if(has_tripled, lambda _: probe(), has_tripled)
-    log = now.log.spent(3 * has_tripled.astype(jnp.int32))
+    log = now.log.spent(4 * has_tripled.astype(jnp.int32))
 
     noise = eps * (1 + subproblem.penalty * seen.length / tree.as_unit(errors.force))
     is_on_floor = errors.dual <= _NEAR_FLOOR * noise

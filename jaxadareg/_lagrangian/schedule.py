@@ -14,8 +14,8 @@ from jaxadareg._lagrangian.scaling import natural_penalty
 _MOST_SURVEYS, _FAR_FROM_FEASIBLE = 5, 0.3
 # Scales from an x that was this many times shorter, as a warm start can be, are forgotten.
 _VOIDING_GROWTH = 1000
-# After so many rounds in a row that fail, Newton's method rests until the work has grown as much.
-_NEWTON_FAILURES = 3
+# After so many rounds in a row that fail, Newton's method rests until the work has grown so much.
+_NEWTON_FAILURES, _REST = 8, 3
 
 
 class Schedule(NamedTuple):
@@ -43,7 +43,7 @@ class Schedule(NamedTuple):
 
     def with_newton(self, has_failed: Array, is_void: Array, num_evals: Array) -> "Schedule":
         failures = jnp.where(has_failed, self.newton_failures + 1, 0)
-        later = _NEWTON_FAILURES * jnp.minimum(num_evals, NEVER // _NEWTON_FAILURES)
+        later = _REST * jnp.minimum(num_evals, NEVER // _REST)
         rests = (failures >= _NEWTON_FAILURES) | is_void
         return self._replace(
             newton_from=jnp.where(rests, later, self.newton_from), newton_failures=failures

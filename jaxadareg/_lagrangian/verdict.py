@@ -100,7 +100,9 @@ def _x_error(errors: Errors, seen: Measures, sensitivity: Array) -> Array:
     least = jnp.where(is_creeping, of_creep, ratio(seen.travel, seen.length))
     most = _STAGE * ratio(seen.travel + seen.next_step, seen.length)
     bounded = jnp.maximum(jnp.minimum(estimate, most), least)
-    return jnp.maximum(jnp.where(seen.next_step < jnp.inf, bounded, estimate), errors.worst)
+    # The solver's rounds are rough, and leave y about half the digits of x.
+    rough = jnp.maximum(estimate, jnp.where(is_creeping, ratio(seen.dual_travel, errors.force) ** 2, 0))
+    return jnp.maximum(jnp.where(seen.next_step < jnp.inf, bounded, rough), errors.worst)
 
 
 def _verdict(tolerances: Tolerances, estimate: Estimate, errors: Errors, x_error: Array) -> Verdict:

@@ -6,6 +6,8 @@ small to matter even along a direction that is flatter than any that they have m
 Rounding turns a zero eigenvalue into a tiny one, and dividing by that gives a huge answer with a
 small residual. But features that are far from centred have tiny eigenvalues that are real. So a
 flat direction is measured several times, and counts only if its curvature stands clear of noise.
+The operator is a sum, of a term's part and of f's. The first rounds by ε wherever the term curves
+at all, so only the noise of the second can show that there is no curvature.
 """
 
 from collections.abc import Callable
@@ -18,11 +20,14 @@ from jaxadareg._jax import tree, varying
 from jaxadareg._jax.tree import PyTree
 
 Linear = Callable[[PyTree], PyTree]
+Parts = Callable[[PyTree], tuple[PyTree, PyTree]]
 
 # A direction with less curvature than so many roundings is measured this many more times.
 _FLAT, _REPEATS = 1000, 3
-# The least curvature that is assumed where none so low has shown, and the one that counts as none.
-ASSUMED, _NONE = 1e-8, {"float32": 1e-12, "float64": 1e-28}
+# The least curvature that is assumed where none so low has shown. In float32 it is the one at which
+# rounding alone would make the error too large. In float64 the error allowed is far lower.
+_ASSUMED = {"float32": 1e-10, "float64": 1e-8}
+_NONE = {"float32": 1e-12, "float64": 1e-28}  # the curvature that counts as none
 _ROUGH = 1e-3  # the share of b that a rough solve leaves
 
 
@@ -34,7 +39,7 @@ class Goal(NamedTuple):
     large: Array | float  # An x of this size is wanted only roughly.
     rounding: Array  # of b: so much may be left along directions with no curvature
     budget: Array  # of products
-    assumed: Array | float = ASSUMED
+    assumed: Array | float
     noise: float = 0.05  # the share of a curvature by which its measurements may differ
 
 
@@ -42,7 +47,14 @@ class Result(NamedTuple):
     x: PyTree
     is_found: Array
     least: Array  # curvature that x depends on, within a factor of 4
+    residual: Array  # its norm
     products: Array
+
+
+class _Iterate(NamedTuple):
+    x: PyTree
+    squared: Array
+    least: Array
 
 
 class _Krylov(NamedTuple):
@@ -50,17 +62,20 @@ class _Krylov(NamedTuple):
     residual: PyTree
     direction: PyTree
     squared: Array  # of the residual
-    closest: PyTree  # On a singular system, the iterates leave again after they have arrived.
-    closest_squared: Array
+    closest: _Iterate  # On a singular system, the iterates leave again after they have arrived.
     least: Array
     repeats: Array  # of the product with this direction
-    measured: Array  # its curvature, the first time
+    measured: Array  # f's curvature along it, the first time
     spread: Array  # of the later measurements
     goes_on: Array
     products: Array
 
 
-def solve(apply: Linear, b: PyTree, goal: Goal) -> Result:
+def assumed_curvature(x: PyTree) -> float:
+    return _ASSUMED[tree.real_dtype(x).name]
+
+
+def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
     """`apply` is symmetric and positive semidefinite, with a norm near 1, and so is that of `b`."""
     eps, zeros, first, none = (
         tree.epsilon(b),
@@ -77,46 +92,49 @@ def solve(apply: Linear, b: PyTree, goal: Goal) -> Result:
         return now.goes_on & ~is_solved(now) & (now.products < goal.budget)
 
     one = jnp.ones_like(first)
-    start = _Krylov(zeros, b, b, first, zeros, first, one, none, one, one, one > 0, none)
+    closest = _Iterate(zeros, first, one)
+    start = _Krylov(zeros, b, b, first, closest, one, none, one, one, one > 0, none)
     last = varying.while_loop(is_due, lambda now: _step(apply, goal, first, now), start)
 
     # Only a product that is nearly as exact as rounding allows can show that there is no curvature.
     is_singular = ~last.goes_on & (last.repeats > 0)
     has_many = is_singular & (jnp.maximum(jnp.abs(last.measured), 20 * last.spread) <= _FLAT * eps)
-    has_many &= jnp.sqrt(last.closest_squared) <= goal.rounding * jnp.maximum(last.spread / eps, 1)
-    x = tree.where(is_singular, last.closest, last.x)
-    return Result(x, is_solved(last) | has_many, jnp.where(has_many, 1, last.least), last.products)
+    has_many &= jnp.sqrt(last.closest.squared) <= goal.rounding * jnp.maximum(last.spread / eps, 1)
+    x, squared = tree.where(is_singular, last.closest[:2], (last.x, last.squared))
+    least = jnp.where(has_many, last.closest.least, last.least)
+    return Result(x, is_solved(last) | has_many, least, jnp.sqrt(squared), last.products)
 
 
-def _step(apply: Linear, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
+def _step(apply: Parts, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
     factor = (1 + 2 * now.repeats).astype(first.dtype) / jnp.sqrt(now.squared)  # Each rounds anew.
     p = tree.scale(factor, now.direction)
-    image = apply(p)
-    bend, extent = tree.sums(tree.products(p, image), tree.squares(p))
+    parts = apply(p)
+    of_term, bend, extent = tree.sums(*(tree.products(p, v) for v in (*parts, p)))
     measured = jnp.where(now.repeats == 0, bend / extent, now.measured)
     spread = jnp.maximum(
         jnp.where(now.repeats == 0, 0, now.spread), jnp.abs(bend / extent - measured)
     )
-    is_least = measured < now.least / 4
-    is_repeated = is_least & (measured < _FLAT * tree.epsilon(p)) & (now.repeats < _REPEATS)
+    image, curvature = tree.add(*parts), (bend + jnp.maximum(of_term, 0)) / extent
+    is_least = (curvature < now.least / 4) | (now.repeats > 0)
+    is_repeated = is_least & (curvature < _FLAT * tree.epsilon(p)) & (now.repeats < _REPEATS)
     # A Hessian that is a product of two factors has far less noise than ε, and none that repeats.
     noise = jnp.where(spread < tree.epsilon(p) ** 1.5, spread / 5, spread)
-    is_real = measured > jnp.maximum(noise / goal.noise, _NONE[first.dtype.name])
+    is_real = curvature > jnp.maximum(noise / goal.noise, _NONE[first.dtype.name])
     moves = is_real & ~is_repeated
 
-    length = jnp.where(moves, now.squared * factor / bend, 0)
+    length = jnp.where(moves, now.squared * factor / (curvature * extent), 0)
     x, residual = tree.add_scaled(now.x, length, p), tree.add_scaled(now.residual, -length, image)
     squared, x_squared = tree.sums(*tree.squares((residual, x)))
     turned = tree.add_scaled(residual, squared / now.squared, now.direction)
     is_rough = (x_squared > goal.large**2) & (squared <= _ROUGH**2 * first)
+    least = jnp.where(moves & is_least, curvature, now.least)
     return _Krylov(
         x=x,
         residual=residual,
         direction=tree.where(moves, turned, now.direction),
         squared=squared,
-        closest=tree.where(squared < now.closest_squared, x, now.closest),
-        closest_squared=jnp.fmin(squared, now.closest_squared),
-        least=jnp.where(moves & is_least, measured, now.least),
+        closest=tree.where(squared < now.closest.squared, _Iterate(x, squared, least), now.closest),
+        least=least,
         repeats=jnp.where(moves, 0, now.repeats + 1),
         measured=measured,
         spread=spread,

@@ -18,7 +18,7 @@ from jaxadareg._jax import tree
 from jaxadareg._jax.control import NEVER, record
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._linalg import conjugate_gradient, minres
-from jaxadareg._linalg.conjugate_gradient import Goal, Linear, Result
+from jaxadareg._linalg.conjugate_gradient import Goal, Linear, Result, assumed_curvature
 
 _ERROR = 0.01  # that a checked derivative may have
 
@@ -63,13 +63,16 @@ class NewtonSystem:
         return bent if self.damping is None else tree.add_scaled(bent, self.damping, v)
 
     def _symmetric(self, v: PyTree) -> PyTree:
-        """J·(I − J + t·H·J)·v."""
+        return self._turned(tree.add(*self._parts(v)))
+
+    def _parts(self, v: PyTree) -> tuple[PyTree, PyTree]:
+        """J·(I − J)·v and t·J·H·J·v."""
         free_v = self.free(v)
         held = self.free(tree.sub(v, free_v))
         # Where J is a projection this is rounding, which would hide any curvature below ε.
         most_held, most = tree.maxima(*tree.moduli((held, v)))
         held = tree.scale(most_held > 8 * tree.epsilon(v) * most, held)
-        return self._turned(tree.add(held, self.free(self._bend(free_v))))
+        return held, self.free(self._bend(free_v))
 
     def correction(self, b: PyTree, goal: Goal) -> tuple[Result, PyTree]:
         """d, for a `goal` in the scales, and the change that it makes in x − t·∇f(x)."""
@@ -81,14 +84,16 @@ class NewtonSystem:
         return found._replace(x=d, products=found.products + 2), change
 
     def _symmetric_solve(self, b: PyTree, goal: Goal) -> Result:
-        def scaled(v: PyTree) -> PyTree:
-            return tree.times(self.scales, self._symmetric(tree.times(self.scales, v)))
+        def scaled(v: PyTree) -> tuple[PyTree, PyTree]:
+            held, bent = self._parts(tree.times(self.scales, v))
+            return tree.times(self.scales, held), tree.times(self.scales, bent)
 
         b = tree.times(self.scales, b)
         unit = tree.as_unit(tree.maxima(tree.moduli(b))[0])
         goal = Goal._make((*(norm / unit for norm in goal[:4]), *goal[4:]))
         found = conjugate_gradient.solve(scaled, tree.scale(1 / unit, b), goal)
-        return found._replace(x=tree.scale(unit, tree.times(self.scales, found.x)))
+        x = tree.scale(unit, tree.times(self.scales, found.x))
+        return found._replace(x=x, residual=unit * found.residual)
 
     def _checked(self, b: PyTree, rtol: Array, budget: Array | None) -> tuple[PyTree, Array]:
         """J·v, where v solves the symmetric system for J·`b`."""
@@ -105,8 +110,8 @@ class NewtonSystem:
         error = _ERROR * size if budget is None else jnp.inf
         budget = jnp.minimum(most, NEVER if budget is None else budget)
         rounding += 10 * rtol * size
-        goal = Goal(rtol * size, error, jnp.inf, rounding, budget, noise=_ERROR)
-        found = conjugate_gradient.solve(self._symmetric, b, goal)
+        goal = Goal(rtol * size, error, jnp.inf, rounding, budget, assumed_curvature(b), _ERROR)
+        found = conjugate_gradient.solve(self._parts, b, goal)
         # Even a Hessian that is a product of two factors leaves the rounding of one.
-        is_exact = eps / jnp.sqrt(found.least) <= 2 * _ERROR
+        is_exact = eps / jnp.sqrt(found.least / 4) <= _ERROR
         return tree.scale(unit, self.free(found.x)), found.is_found & is_exact

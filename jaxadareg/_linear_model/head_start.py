@@ -53,4 +53,4 @@ def _learned(model: rounds.Model, last: rounds.Pass) -> tuple[WarmStart, Scales]
         scales=raw.scales,
         curvature=curvature,
     )
-    return warm, Scales(request.scales.first_norm(last.first_norm), zero, zero, zero)
+    return warm, Scales.of(request.scales.first_norm(last.first_norm), zero + jnp.inf)

@@ -14,8 +14,9 @@ from jax import Array
 from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._linalg.conjugate_gradient import ASSUMED, Goal, Linear
+from jaxadareg._linalg.conjugate_gradient import Goal, Linear, assumed_curvature
 from jaxadareg._linalg.newton_system import NewtonSystem
+from jaxadareg._linalg.scales import geometric_mean
 from jaxadareg._problem.metric import Metric, divided
 from jaxadareg._problem.objective import Objective
 from jaxadareg._problem.point import Evaluation, Point, ProxStep, certify, prox_step, value_noise
@@ -52,7 +53,7 @@ class Refinement(NamedTuple):
     point: Point  # the lowest so far
     last: Correction
     free: PyTree  # J times a noise, which shows the face of Ψ that x is on
-    small_count: Array  # of corrections in a row, where the steps count as one
+    small_count: Array  # of corrections in a row, where one that is ten times smaller counts twice
     is_right: Array
     goes_on: Array
     num_evals: Array
@@ -63,7 +64,7 @@ def refined(inquiry: Inquiry, point: Point, least: Array, is_due: Array) -> Refi
     unknown, no = jnp.full_like(least, jnp.inf), jnp.bool_(False)
     blank = Correction(point.x, unknown, unknown, no, no, least, jnp.int32(0))
     first = Refinement(
-        point, blank, tree.zeros_like(point.x), jnp.int32(1), no, is_due, inquiry.spent
+        point, blank, tree.zeros_like(point.x), jnp.int32(0), no, is_due, inquiry.spent
     )
     return varying.while_loop(lambda now: now.goes_on, functools.partial(_refine, inquiry), first)
 
@@ -88,20 +89,20 @@ def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
     goes_on &= ~is_right & (last.size > 0) & ((budget := max_evals - now.num_evals - 4) > 0)
     # A face is searched for hidden directions once.
     assumed = jnp.where(
-        last.is_solved & ~has_moved, last.least / 10, jnp.minimum(last.least, ASSUMED)
+        last.is_solved & ~has_moved, last.least / 10, jnp.minimum(last.least, assumed_curvature(x))
     )
 
     def corrected(_: Correction) -> Correction:
         return _correction(inquiry, x, step, hessian, free, budget, last.least, assumed)
 
     new = once_if(goes_on, corrected, last._replace(products=jnp.int32(0)))
-    is_small = new.error <= targets_for(x).error
+    is_small, is_tiny = (new.error <= share * targets_for(x).error for share in (1, 0.1))
     has_shrunk = (new.size < last.size / 2) | (is_small & (now.small_count < 3))
     return Refinement(
         point=tree.where(is_lower & ~is_first, trial, now.point),
         last=new._replace(size=jnp.where(has_shrunk, new.size + jnp.finfo(L.dtype).tiny, 0)),
         free=free,
-        small_count=jnp.where(is_small, now.small_count + 1, 0),
+        small_count=jnp.where(is_small, now.small_count + 1 + is_tiny, 0),
         is_right=is_right,
         goes_on=goes_on & (has_shrunk | is_small),
         num_evals=now.num_evals + 1 + new.products,
@@ -155,9 +156,11 @@ def _correction(
     moves, unit = tree.moduli(divided(metric.to_x(found.x), metric.scales)), tree.as_unit(typical)
     shares = jax.tree.map(lambda m, v: jnp.where(m == 0, 0, m / (v + typical)), moves, entries)
     error, size = map(jnp.sqrt, tree.sums(*tree.squares((shares, tree.scale(1 / unit, moves)))))
-    # The residual has its own rounding, of which a sum over the data leaves about a tenth.
     least = jnp.minimum(least, found.least)
-    error = error / jnp.sqrt(count) + tree.epsilon(x) / (10 * jnp.sqrt(least))
+    error = jnp.maximum(error, found.residual / unit / least)  # for what the solve has left
+    # The residual has its own rounding, of which a sum over the data leaves about a tenth.
+    rounding = tree.epsilon(x) / 10
+    error = (error + rounding * (seen.length / unit)) / jnp.sqrt(count) + rounding / jnp.sqrt(least)
     is_cut_short = ~found.is_found & (found.products >= most) & (directions > MANY)
     return Correction(
         source=tree.add(step.source, metric.to_x(change)),
@@ -175,8 +178,8 @@ def _correction(
 def _typical(entries: PyTree, free: PyTree) -> tuple[Array, Array, Array]:
     """The geometric mean and the number of the non-zero entries, and the trace of J, roughly."""
     least = _LEAST_ENTRY * tree.maxima(entries)[0]
-    logs = jax.tree.map(lambda v: jnp.where(v > 0, jnp.log(jnp.maximum(v, least)), 0), entries)
     ones = jax.tree.map(lambda v: (v > 0).astype(v.dtype), entries)
-    total, count, trace = tree.sums(logs, ones, tree.squares(free))
+    count, trace = tree.sums(ones, tree.squares(free))
+    raised = tree.times(ones, jax.tree.map(lambda v: jnp.maximum(v, least), entries))
     directions = jnp.fmin(trace, NEVER // (2 * _PRODUCTS)).astype(jnp.int32)
-    return jnp.where(count > 0, jnp.exp(total / count), 0), jnp.maximum(count, 1), directions
+    return geometric_mean(raised, 0), jnp.maximum(count, 1), directions

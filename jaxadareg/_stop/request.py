@@ -60,6 +60,11 @@ class Scales(NamedTuple):
     minus_error: Array  # Older releases stored something else here, which was never negative.
     spare: Array  # 0 too
 
+    @classmethod
+    def of(cls, mapping_norm: Array, error: Array) -> "Scales":
+        error, zero = jnp.maximum(error, tree.epsilon(error)), jnp.zeros_like(error)
+        return cls(mapping_norm, zero, jnp.where(error < jnp.inf, -error, 0), zero)
+
     def first_norm(self, own: Array) -> Array:
         """The norm that `rtol` multiplies, in a solve that has measured `own` at its start."""
         # With a warm start, the sum stands for the norm at a cold start. The cap keeps a long
