@@ -6,9 +6,6 @@ os.environ.setdefault("MPLBACKEND", "agg")
 # With a worker on each core, threads of BLAS that wait for each other make an SVD 100 times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
-# A trace makes millions of objects that live on, and each full collection walks them all.
-gc.set_threshold(200_000, 10, 30)
-
 # Compiling is most of the suite's time. The notebooks and the benchmark run optimised code.
 if "JAXADAREG_TEST_OPTIMIZED" not in os.environ:
     flags = "--xla_llvm_disable_expensive_passes --xla_cpu_parallel_codegen_split_count=1"
@@ -23,6 +20,8 @@ import jax
 import pytest
 
 jax.config.update("jax_enable_x64", True)
+# Traces make millions of objects that live on, and each full collection walks them all.
+gc.set_threshold(200_000, 10, 30)
 
 _events = []
 jax.monitoring.register_event_duration_secs_listener(

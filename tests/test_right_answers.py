@@ -92,6 +92,13 @@ def test_many_solutions_a_column_of_zeros_and_a_solution_at_zero(dtype):
     assert np.abs(sol.x).max() < 1e-5
 
 
+@pytest.mark.slow
+def test_the_rounding_of_a_weak_group_norm_does_not_pass_for_many_solutions():
+    case = planted.regression(7001, np.float32, planted.SHAPES[0], "groups")
+    found = fit(case, np.float32)
+    assert found.status == "CONVERGED" and found.error <= min(10 * found.estimate, 1e-3)
+
+
 def test_where_rounding_hides_the_answer_the_message_says_what_to_do():
     A, b = regression()
     sol = solve(A + 3e5, b, prox.L1(0.0), dtype=np.float32)

@@ -19,7 +19,7 @@ from benchmarks.result import Result
 
 DTYPES = np.float64, np.float32
 # Lower seeds served to design the rules. The planted QPs come in six kinds, and get more.
-FIRST_SEED, COUNT, PLANTED_COUNT = 10_000, 450, 1400
+FIRST_SEED, COUNT, PLANTED_COUNT = 20_000, 450, 1400
 PUBLIC_BUDGET = 30_000
 
 
@@ -124,7 +124,7 @@ def main() -> None:
     for name in options.parts:
         block = PARTS[name]()
         print(block, end="\n\n", flush=True)
-        if options.publish and name != "public":  # It has no place in the page.
+        if options.publish:
             page.rewrite(page.DOCS / "composite.md", {name: block})
 
 

@@ -101,7 +101,8 @@ def _x_error(errors: Errors, seen: Measures, sensitivity: Array) -> Array:
     most = _STAGE * ratio(seen.travel + seen.next_step, seen.length)
     bounded = jnp.maximum(jnp.minimum(estimate, most), least)
     # The solver's rounds are rough, and leave y about half the digits of x.
-    rough = jnp.maximum(estimate, jnp.where(is_creeping, ratio(seen.dual_travel, errors.force) ** 2, 0))
+    of_duals = jnp.where(is_creeping, ratio(seen.dual_travel, errors.force) ** 2, 0)
+    rough = jnp.maximum(estimate, of_duals)
     return jnp.maximum(jnp.where(seen.next_step < jnp.inf, bounded, rough), errors.worst)
 
 

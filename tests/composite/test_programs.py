@@ -149,6 +149,18 @@ def test_public_qps(name, dtype):
     jax.clear_caches()
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:PRECISION_LIMIT", "ignore:MAX_EVALS")
+@pytest.mark.parametrize("name", ["PRIMALC1", "QFORPLAN"])
+def test_public_qps_that_are_hard_in_float32_get_no_false_status(name):
+    """One curves very little along its way, and the other's multipliers have far to go."""
+    public_data.path(f"maros-meszaros/{name}.mat")
+    model = models.maros_meszaros(f"maros-meszaros/{name}")
+    sol = model.solve(np.float32, max_evals=4000)
+    is_right = sol.success and model.errors(sol.x)[0] <= 1e-3
+    assert is_right or status(sol) in ("PRECISION_LIMIT", "MAX_EVALS")
+
+
 @each_dtype
 @pytest.mark.parametrize("curvature", [0.0, 1.0])
 def test_an_answer_of_zero_is_a_success(curvature, dtype):

@@ -16,6 +16,7 @@ from statsmodels.datasets import stackloss
 import jaxadareg as jar
 from benchmarks.composite import families, models
 from jaxadareg import Composite, prox
+from jaxadareg._lagrangian import hessian
 from tests.common import status
 from tests.transforms.support import equations, relative_error
 
@@ -132,3 +133,13 @@ def test_a_sparse_matrix_is_never_copied_for_each_unknown():
     products = [e for e in equations(jax.make_jaxpr(solve)(K)) if "bcoo_dot" in e.primitive.name]
     vectors = max(e.outvars[0].aval.size // 400 for e in products)
     assert 0 < vectors * K.nse <= 2**21
+
+
+def test_the_hessian_of_a_quadratic_is_measured_once():
+    form, v = np.array([[2.0, 1.0, 0.0], [1.0, 3.0, 1.0], [0.0, 1.0, 4.0]]), jnp.ones(3)
+    first, cost = hessian.renewed(hessian.blank(v), lambda v: form @ v + 1, v)
+    kept, no_cost = hessian.renewed(first, lambda v: form @ v - 5, 7 * v)
+    changed, _ = hessian.renewed(first, lambda v: form @ v + v**2 / 100, v)
+    assert (cost, no_cost) == (5, 2)
+    assert_allclose(kept.matrix, form, atol=1e-9)
+    assert_allclose(changed.matrix, form + np.eye(3) / 50, atol=1e-5)
