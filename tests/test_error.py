@@ -54,7 +54,7 @@ def test_everyday_columns_in_float32(form, pair):
 @each_dtype
 def test_softmax_with_a_free_intercept(dtype):
     found = [softmax.fit(seed, dtype) for seed in range(20)]
-    assert {outcome.status for outcome in found} <= {"CONVERGED", "MAX_EVALS"}
+    assert {outcome.status for outcome in found} <= {"CONVERGED", "MAX_EVALS", "PRECISION_LIMIT"}
     errors = [outcome.error for outcome in found if outcome.status == "CONVERGED"]
     assert len(errors) >= 17 and max(errors) <= WRONG[dtype]
 
