@@ -15,8 +15,9 @@ from jaxadareg._jax.platform import may_be_sharded
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._linear_model.restriction import can_restrict
-from jaxadareg._problem.inputs import as_jax_data
+from jaxadareg._problem.inputs import as_matrix
 from jaxadareg._problem.linear_model import LinearModel
+from jaxadareg._problem.meaning import check_labels
 from jaxadareg._problem.objective import Objective, objective_of
 from jaxadareg._problem.problem import Problem
 from jaxadareg._problem.staging import Staged, stage
@@ -82,7 +83,8 @@ def with_matrix_on_device(args: tuple[Any, ...], dtype: Any) -> tuple[Any, ...]:
     """So that `fun` and the head start share one copy of A."""
     if not args:
         raise TypeError("a LinearModel needs its matrix as the first of args: write args=(A, ...)")
-    return jax.tree.map(jnp.asarray, as_jax_data(args[0], dtype)), *args[1:]
+    check_labels(args)
+    return jax.tree.map(jnp.asarray, as_matrix(args[0], dtype)), *args[1:]
 
 
 def design_for(

@@ -12,18 +12,14 @@ from jaxadareg._jax.arrays import is_array_like, is_sparse, numbers_of
 from jaxadareg._jax.tree import PyTree
 
 
-def _is_list_of_numbers(node: Any) -> bool:
+def is_list_of_numbers(node: Any) -> bool:
     if type(node) is not list or not node:
         return False
-    return all(isinstance(item, int | float) or _is_list_of_numbers(item) for item in node)
+    return all(isinstance(item, int | float) or is_list_of_numbers(item) for item in node)
 
 
-def has_foreign_data(args: PyTree) -> bool:
-    return any(map(_is_foreign, jax.tree.leaves(args, is_leaf=_is_list_of_numbers)))
-
-
-def _is_foreign(leaf: Any) -> bool:
-    return is_sparse(leaf) or is_array_like(leaf) or _is_list_of_numbers(leaf)
+def is_foreign(leaf: Any) -> bool:
+    return is_sparse(leaf) or is_array_like(leaf) or is_list_of_numbers(leaf)
 
 
 def as_jax_data(args: PyTree, dtype: Any = None) -> PyTree:
@@ -35,39 +31,56 @@ def as_jax_data(args: PyTree, dtype: Any = None) -> PyTree:
     def convert(leaf: Any) -> Any:
         if is_sparse(leaf):
             return _as_bcoo(leaf.tocoo(), dtype)
-        return numbers_of(leaf) if _is_foreign(leaf) else leaf
+        return numbers_of(leaf) if is_foreign(leaf) else leaf
 
-    return jax.tree.map(convert, args, is_leaf=_is_list_of_numbers)
+    return jax.tree.map(convert, args, is_leaf=is_list_of_numbers)
+
+
+def as_matrix(matrix: Any, dtype: Any = None) -> Any:
+    """`as_jax_data`, with a BCOO for JAX's COO, CSR and CSC, which can do little but multiply."""
+    if not type(matrix).__module__.startswith("jax.experimental.sparse"):
+        return as_jax_data(matrix, dtype)
+    from jax.experimental import sparse  # It is slow to import.
+
+    if isinstance(matrix, sparse.COO):
+        indices = jnp.stack([matrix.row, matrix.col], axis=1)
+        return sparse.BCOO((matrix.data, indices), shape=matrix.shape)
+    if isinstance(matrix, sparse.CSR):
+        parts = matrix.data, matrix.indices, matrix.indptr
+        return sparse.BCSR(parts, shape=matrix.shape).to_bcoo()
+    return as_matrix(matrix.T).T if isinstance(matrix, sparse.CSC) else matrix
 
 
 def _as_bcoo(matrix: Any, dtype: Any) -> Any:
-    from jax.experimental import sparse  # It is slow to import.
+    from jax.experimental import sparse
 
     indices: Any = np.stack(getattr(matrix, "coords", None) or (matrix.row, matrix.col), axis=1)
-    entries = matrix.data if matrix.dtype.kind in "fc" else matrix.data.astype(np.float32)
-    if dtype is not None:
-        entries = entries.astype(np.result_type(dtype, 1j if np.iscomplexobj(entries) else 1.0))
+    real = np.result_type(matrix.dtype, np.float32) if dtype is None else dtype
+    entries = matrix.data.astype(np.result_type(real, 1j if np.iscomplexobj(matrix) else 1.0))
     return sparse.BCOO((entries, indices), shape=matrix.shape)
 
 
-def _is_unknown(leaf: Any) -> bool:
+def _is_unknown(path: Any, leaf: Any) -> bool:
+    """A Boolean is a model's switch or mask, unless it is an array that stands by itself."""
     if isinstance(leaf, jax.Array | np.ndarray | np.generic):
-        return jnp.issubdtype(leaf.dtype, jnp.number) or leaf.dtype == bool
-    return isinstance(leaf, int | float | complex) or is_array_like(leaf)
+        is_field = bool(path) and isinstance(path[-1], jax.tree_util.GetAttrKey)
+        return jnp.issubdtype(leaf.dtype, jnp.number) or (leaf.dtype == bool and not is_field)
+    is_number = isinstance(leaf, int | float | complex) and not isinstance(leaf, bool)
+    return is_number or is_array_like(leaf)
 
 
 def split_model(model: PyTree) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
     """`model` with None for each leaf that holds no numbers, and a function to put those back."""
-    leaves = jax.tree.leaves(model)
+    flags = jax.tree.map_with_path(_is_unknown, model)
     # With no numbers at all, the error must name what was given.
-    if all(map(_is_unknown, leaves)) or not any(map(_is_unknown, leaves)):
+    if len(set(jax.tree.leaves(flags))) < 2:
         return model, lambda x: x
 
     def whole(x: PyTree) -> PyTree:
         numbers = iter(jax.tree.leaves(x))
-        return jax.tree.map(lambda leaf: next(numbers) if _is_unknown(leaf) else leaf, model)
+        return jax.tree.map(lambda leaf, flag: next(numbers) if flag else leaf, model, flags)
 
-    return jax.tree.map(lambda leaf: leaf if _is_unknown(leaf) else None, model), whole
+    return jax.tree.map(lambda leaf, flag: leaf if flag else None, model, flags), whole
 
 
 @contextlib.contextmanager

@@ -4,6 +4,8 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax
+
 from jaxadareg._jax.tree import PyTree
 
 
@@ -41,4 +43,8 @@ class LinearModel:
         if is_pair != bool(self.intercept):
             wanted = "a pair (w, b)" if self.intercept else "one array, or set intercept=True"
             raise TypeError(f"x of this LinearModel must be {wanted}")
-        return self.loss(A @ x[0] + x[1] if self.intercept else A @ x, *rest)
+        if not self.intercept:
+            return self.loss(A @ x, *rest)
+        with jax.numpy_rank_promotion("allow"):  # Each output has its own intercept.
+            predictions = A @ x[0] + x[1]
+        return self.loss(predictions, *rest)

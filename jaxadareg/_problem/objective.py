@@ -12,12 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxadareg._jax import tree, varying
-from jaxadareg._jax.control import once_if, record
+from jaxadareg._jax.control import is_traced, once_if, record
 from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.modulus import off_zero
 from jaxadareg._jax.precision import full_precision
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._problem.inputs import as_jax_data, explaining_mistakes, has_foreign_data
+from jaxadareg._problem.foreign import traced_with_any_data
+from jaxadareg._problem.inputs import explaining_mistakes
 from jaxadareg._problem.problem import (
     Problem,
     apply_prox,
@@ -189,10 +190,20 @@ def with_hessian(objective: Objective, x: PyTree) -> Objective:
     )
 
 
+def show_to_checkify(problem: Any, x: PyTree) -> None:
+    """`checkify` cannot see into a rule for `vmap`, so f runs once outside it. XLA drops that."""
+    objective: Objective = getattr(problem, "plain", problem)
+    is_staging = is_traced(x) and is_traced(jax.device_put(np.int32(0)))
+    if is_staging and not objective.smooth.program.jaxpr.effects:
+        objective.smooth(x)
+        objective.term.prox(x, jnp.ones((), tree.real_dtype(x)), None)
+
+
 def objective_of(problem: Problem, x: PyTree, has_aux: bool = False) -> Objective:
     """A fresh trace of `problem`, for inputs like `x`."""
     with explaining_mistakes(x):
-        smooth = _smooth_with_any_data(problem, x, has_aux)
+        trace = functools.partial(_smooth, x=x, has_aux=has_aux)
+        smooth = traced_with_any_data(trace, problem.fun, problem.args, x)
     return Objective(smooth, term_of(problem.prox, x), bool(has_aux))
 
 
@@ -207,16 +218,6 @@ def objective_and_start(
         return objective, x0
     x0 = varying.over(axes, x0)
     return objective_of(problem, x0, has_aux), x0
-
-
-def _smooth_with_any_data(problem: Problem, x: PyTree, has_aux: bool) -> Staged:
-    """`fun` may use a table as a table, by its methods. If it cannot, it is given an array."""
-    try:
-        return _smooth(problem.fun, problem.args, x, has_aux)
-    except (TypeError, ValueError, AttributeError, IndexError, KeyError):
-        if not has_foreign_data(problem.args):
-            raise
-    return _smooth(problem.fun, as_jax_data(problem.args, tree.real_dtype(x)), x, has_aux)
 
 
 def _smooth(fun: Callable[..., Any], args: tuple[Any, ...], x: PyTree, has_aux: bool) -> Staged:
