@@ -29,7 +29,7 @@ class ProximalState(NamedTuple):
     value: Array
     grad: PyTree
     residual: Array
-    expected: PyTree  # the parameters after the last update
+    expected: PyTree  # the parameters after the last update, before any rounding to half precision
     # Flat, because `optax.tree_utils.tree_get` must find only one `value` and one `grad`.
     solver_leaves: list[Array]
 
@@ -65,12 +65,14 @@ def as_optax(
 
     def init(params: PyTree) -> ProximalState:
         x = as_parameters(params)
-        unknown = jax.device_put(np.full((), np.inf, tree.real_dtype(x)))  # Past `jax_debug_infs`.
+        kinds = _kinds(params, x)
+        # These get past `jax_debug_infs`.
+        value, residual = (jax.device_put(np.full((), np.inf, _widest(v))) for v in (kinds, x))
         problem, packed = packed_problem(Problem(tree.squared_norm, term), x)
         shapes = jax.tree.leaves(state_layout(solver, objective_of(problem, packed), packed))
         leaves = list(map(jnp.zeros_like, shapes))
         zeros = tree.zeros_like(x)
-        return ProximalState(jnp.int32(0), unknown, zeros, unknown, zeros, leaves)
+        return ProximalState(jnp.int32(0), value, _rounded(zeros, kinds), residual, zeros, leaves)
 
     def update(
         updates: PyTree,
@@ -85,8 +87,9 @@ def as_optax(
         if params is None:
             raise ValueError("as_optax needs the parameters: call update(grad, state, params, ...)")
         problem = Problem(_call, term, (value_fn, _taken_by(value_fn, keywords)))
-        problem, x = packed_problem(problem, as_parameters(params))
-        inputs = narrowed(solver, tree.real_dtype(x)), objective_of(problem, x), x, state
+        kinds = _kinds(params, x := as_parameters(params))
+        problem, x = packed_problem(problem, x)
+        inputs = narrowed(solver, tree.real_dtype(x)), objective_of(problem, x), x, kinds, state
         return (run_differentiable if is_traced(inputs) else run_sealed)(_advance, *inputs)
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -120,11 +123,38 @@ def _call(x: PyTree, function: Callable[..., Array], keywords: dict[str, Any]) -
     return function(x, **keywords)
 
 
+def _kinds(params: PyTree, x: PyTree) -> PyTree:
+    """A zero for each leaf, in the precision that `optax.apply_updates` rounds it to."""
+
+    def zero(given: Any, leaf: Array) -> np.ndarray:
+        own = getattr(given, "dtype", leaf.dtype)
+        is_narrow = isinstance(own, np.dtype) and own.itemsize < leaf.dtype.itemsize
+        return np.zeros((), own if is_narrow and jnp.issubdtype(own, jnp.inexact) else leaf.dtype)
+
+    return jax.tree.map(zero, params, x)
+
+
+def _widest(values: PyTree) -> Any:
+    with jax.numpy_dtype_promotion("standard"):
+        return tree.real_dtype(values)
+
+
+def _rounded(values: PyTree, kinds: PyTree) -> PyTree:
+    return jax.tree.map(lambda leaf, kind: leaf.astype(kind.dtype), values, kinds)
+
+
+def _drift(leaf: Array, expected: Array, kind: Array) -> Array:
+    """How far something other than rounding to `kind` has moved each entry."""
+    info = jnp.finfo(kind.dtype)
+    rounding = float(info.eps) * (jnp.abs(expected) + float(info.tiny))
+    return jnp.maximum(jnp.abs(leaf - expected) - rounding, 0)
+
+
 def _advance(
-    solver: Solver, objective: Objective, x: PyTree, state: ProximalState
+    solver: Solver, objective: Objective, x: PyTree, kinds: PyTree, state: ProximalState
 ) -> tuple[PyTree, ProximalState]:
     inner = pack(restored_state(state_layout(solver, objective, x), state.solver_leaves), like=x)
-    drift = tree.max_abs(tree.sub(x, pack(state.expected, like=x)))
+    drift = tree.max_abs(jax.tree.map(_drift, unpack(x), state.expected, kinds))
     is_new = (state.count == 0) | ~(drift <= 2 * tree.epsilon(x) * tree.max_abs(x))
     inner = once_if(
         is_new, lambda _: first_state(solver, *lax.stop_gradient((objective, x))), inner
@@ -136,8 +166,8 @@ def _advance(
     updates = tree.scale(jnp.where(is_sound, 1, jnp.nan), tree.sub(inner.point.x, x))
     return unpack(updates), ProximalState(
         count=state.count + 1,
-        value=inner.point.value,
-        grad=unpack(jax.tree.map(jnp.conj, inner.point.grad)),
+        value=inner.point.value.astype(_widest(kinds)),
+        grad=_rounded(unpack(jax.tree.map(jnp.conj, inner.point.grad)), kinds),
         residual=inner.residual,
         expected=unpack(tree.add(x, updates)),
         solver_leaves=jax.tree.leaves(unpack(inner)),

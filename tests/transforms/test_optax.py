@@ -109,3 +109,30 @@ def test_bad_calls_are_explained():
         jar.as_optax(solver=jar.AdaReg)
     with pytest.raises(TypeError, match="prox must be a term"):
         jar.as_optax(1e-3)
+
+
+def test_half_precision_parameters_do_not_restart_the_solver():
+    """Gradient steps alone, as after a restart at each update, are 20% off here."""
+    design = (A[:, :4] * [1, 3, 10, 30]).astype(np.float32)
+    target = B.astype(np.float32)
+    optimizer = jar.as_optax()
+
+    def misfit(x):
+        return squares(jnp.concatenate(x, dtype=np.float32), design, target)
+
+    def update(_, now):
+        updates, state = optimizer.update(now[0], now[1], now[0], value_fn=misfit)
+        return optax.apply_updates(now[0], updates), state
+
+    x = jnp.zeros(2, jnp.bfloat16), jnp.zeros(2, jnp.float16)
+    x, state = lax.fori_loop(0, 60, update, (x, optimizer.init(x)))
+    right = np.linalg.lstsq(design, target)[0]
+    np.testing.assert_allclose(jnp.concatenate(x, dtype=np.float32), right, rtol=0.01)
+    assert state.residual < 1e-3
+
+
+@pytest.mark.parametrize("dtype", [jnp.bfloat16, jnp.float16])
+def test_optax_reads_a_half_precision_state(dtype):
+    x = jnp.ones(3, dtype)
+    value, grad = optax.value_and_grad_from_state(jnp.sum)(x, state=jar.as_optax().init(x))
+    assert value == 3 and grad.dtype == dtype
