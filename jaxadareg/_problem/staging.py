@@ -17,6 +17,7 @@ import numpy as np
 from jax import Array
 
 from jaxadareg._jax.jaxprs import structure_key, without_closures
+from jaxadareg._jax.platform import choose_lazily
 from jaxadareg._jax.tree import PyTree
 
 T = TypeVar("T")
@@ -84,6 +85,19 @@ def _with_refs_read(closed: Any, *inputs: PyTree) -> Any:
         return jax.core.eval_jaxpr(closed.jaxpr, constants, *jax.tree.leaves(inputs))
 
     return jax.make_jaxpr(run)(*inputs)
+
+
+def without_effects(staged: Staged, *inputs: PyTree) -> Staged:
+    """The same values with no derivative, where JAX does not see the private references."""
+    count = len(staged.constants)
+
+    def call(*leaves: Array) -> PyTree:
+        return Staged(list(leaves[:count]), staged.program)(*leaves[count:])
+
+    def hidden(*arguments: PyTree) -> PyTree:
+        return choose_lazily(*jax.tree.leaves(arguments), cpu=call, accelerator=call)
+
+    return stage(hidden, *inputs, data=staged.constants)
 
 
 def on_device(constant: Any) -> Any:

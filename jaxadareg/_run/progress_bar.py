@@ -1,4 +1,4 @@
-"""A live progress bar, for a terminal or a notebook. The host draws it, and answers nothing."""
+"""A live progress bar, for a terminal or a notebook. The host draws it, and may end the solve."""
 
 import sys
 from typing import Any, NamedTuple
@@ -7,6 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.custom_batching import custom_vmap
+
+from jaxadareg._jax.platform import may_be_sharded
+from jaxadareg._run.interrupt import raise_if_pressed
 
 _WIDTH = 24
 
@@ -17,16 +20,17 @@ class Reading(NamedTuple):
     tolerance: Array
 
 
-def draw(reading: Reading, num_evals: Array, is_last: bool) -> None:
+def draw(reading: Reading, num_evals: Array, is_last: bool, has_begun: Array | bool = True) -> None:
     first, residual, tolerance = reading
     share = jnp.nan_to_num(jnp.log(first / residual) / jnp.log(first / tolerance))
     to_go = jnp.where(residual <= tolerance, 0, 1 - jnp.clip(share, 0, 1))
-    _draw_worst(to_go, residual, num_evals, is_last)
+    _draw_worst(to_go, residual, num_evals, is_last, has_begun)
 
 
 @custom_vmap
 def _draw_worst(*figures: Array | bool) -> tuple[()]:
-    jax.debug.callback(_write, *figures)
+    # Other devices would wait for ever for one that has been interrupted.
+    jax.debug.callback(_write if may_be_sharded(figures) else _write_or_end, *figures)
     return ()
 
 
@@ -36,7 +40,12 @@ def _draw_batch(size: int, is_batched: Any, *figures: Array) -> Any:
     return _draw_worst(*map(jnp.max, figures)), ()
 
 
-def _write(to_go: float, residual: float, num_evals: int, is_last: bool) -> None:
+def _write_or_end(*figures: Any) -> None:
+    _write(*figures)
+    raise_if_pressed(is_first=not figures[-1], is_last=bool(figures[-2]))
+
+
+def _write(to_go: float, residual: float, num_evals: int, is_last: bool, _: bool) -> None:
     done = 1 - float(to_go)
     bar = ("#" * int(done * _WIDTH)).ljust(_WIDTH, "-")
     line = f"[{bar}] {int(100 * done):3d}%  residual {residual:.1e}  {num_evals} evaluations"
