@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._problem.inputs import as_jax_data
+from jaxadareg._problem.inputs import as_matrix
 from jaxadareg._problem.problem import merge_static, split_static
 from jaxadareg.prox import L1, GroupL2, Term
 from jaxadareg.prox._blocks import Axis, check_axes, static_axis
@@ -69,7 +69,7 @@ class Composite:
 
 
 def _as_matrix(operator: Any) -> Any:
-    matrix = as_jax_data(as_array(operator) if isinstance(operator, list | tuple) else operator)
+    matrix = as_matrix(as_array(operator) if isinstance(operator, list | tuple) else operator)
     if not hasattr(matrix, "shape"):
         raise TypeError(
             f"Composite: the operator must be a matrix or a function, not {type(matrix).__name__}"

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxadareg._jax.arrays import is_array_like, is_sparse, numbers_of
+from jaxadareg._jax.arrays import holds_numbers, is_array_like, is_sparse, numbers_of
 from jaxadareg._jax.tree import PyTree, real_dtype
 from jaxadareg.prox._base import Requirement, Term
 from jaxadareg.prox._sharding import sharded_like
@@ -23,7 +23,7 @@ def stored(parameter: PyTree, *, allow_complex: bool = False) -> PyTree:
             return float(leaf)
         if not isinstance(leaf, Array | np.generic | complex):
             leaf = numbers_of(leaf) if is_array_like(leaf) or is_sparse(leaf) else np.asarray(leaf)
-            if leaf.dtype.kind not in "biufc":
+            if not holds_numbers(leaf):
                 raise TypeError(f"a prox term's parameters must be numbers, not {leaf!r}")
         if np.iscomplexobj(leaf) and not allow_complex:
             raise TypeError("this parameter of a prox term must be real, not complex")
