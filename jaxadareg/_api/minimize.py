@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxadareg._api.keywords import explaining_keywords
 from jaxadareg._api.solution import Solution
 from jaxadareg._api.solve import solve
 from jaxadareg._api.solvers import AdaReg, Solver, as_solver
@@ -26,7 +27,12 @@ from jaxadareg._problem.composite import Composite, as_composites
 from jaxadareg._problem.coupling import CompositeObjective, composite_objective_and_start, like_rows
 from jaxadareg._problem.inputs import split_model
 from jaxadareg._problem.linear_model import LinearModel
-from jaxadareg._problem.objective import Objective, objective_and_start, with_hessian
+from jaxadareg._problem.objective import (
+    Objective,
+    objective_and_start,
+    show_to_checkify,
+    with_hessian,
+)
 from jaxadareg._problem.problem import Problem, as_parameters, narrowed, packed_problem
 from jaxadareg._run.batches import run_members
 from jaxadareg._solvers.state import cold_start
@@ -34,6 +40,7 @@ from jaxadareg._stop.request import Request, Status, Tolerances
 from jaxadareg.prox import Term
 
 
+@explaining_keywords
 def minimize(
     fun: Callable[..., Any],
     x0: PyTree,
@@ -124,7 +131,7 @@ def minimize(
             design = design_for(fun, problem.args, objective, x)
         solution = unpack(_solution(objective, x, request, design, derivative == "approximate"))
         if not isinstance(solution.status, jax.core.Tracer) and (code := int(solution.status)):
-            warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=2)
+            warnings.warn(f"{Status(code).name}: {solution.message}", RuntimeWarning, stacklevel=3)
     return replace(solution, x=whole(solution.x))
 
 
@@ -164,6 +171,7 @@ def _solution(
     fixed = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
     # With a head start, each member of a batch has columns of its own.
     solution, context = run_members(solve, *fixed, may_share=design is None)
+    show_to_checkify(fixed[0], solution.x)
     if is_traced(inputs):
         objective = (
             replace(objective, hessian=None) if isinstance(objective, Objective) else objective

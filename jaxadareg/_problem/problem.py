@@ -86,7 +86,8 @@ def as_term(prox: Any) -> Term:
     if not isinstance(prox, Term):
         raise TypeError(
             f"prox must be a term of jaxadareg.prox, not a bare {type(prox).__name__}. "
-            "Wrap a function prox_fn(x, step) as prox.Custom(prox_fn)."
+            "Wrap a function prox_fn(x, step) as prox.Custom(prox_fn), "
+            "or one of JAXopt's as prox.from_jaxopt(prox_fn, hyperparams)."
         )
     return prox
 
