@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,6 +26,7 @@ from jaxadareg._stop.request import Request, Scales, Status
 from jaxadareg._stop.stopping import Rule
 
 
+@jax.numpy_rank_promotion("allow")  # The user's own code has been traced already.
 def solve(
     objective: Objective | CompositeObjective, x0: PyTree, request: Request, design: Design | None
 ) -> tuple[Solution, Context]:
