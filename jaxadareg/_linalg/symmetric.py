@@ -14,7 +14,7 @@ from jax import lax
 from jaxadareg._jax.control import record
 from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._problem.staging import Staged, stage
+from jaxadareg._problem.staging import Staged, stage, without_effects
 
 
 @record
@@ -39,8 +39,10 @@ def symmetric_derivative(
     if has_primitive(product.program.jaxpr, "custom_lin"):
         _, pull_back = jax.vjp(function, point)
         product = stage(lambda v: _conjugate(pull_back(_conjugate(v))[0]), point)
-    elif not has_primitive(product.program.jaxpr, "while"):
+    elif not has_primitive(product.program.jaxpr, "while", "new_ref"):
         return value, product
+    if has_primitive(product.program.jaxpr, "new_ref"):  # A linear solve must not hold one.
+        product = without_effects(product, point)
     return value, _OwnTranspose(_without_derivative(product))
 
 
@@ -57,5 +59,5 @@ def _without_derivative(values: PyTree) -> PyTree:
 def _refuse(primals: Any, tangents: Any) -> Any:
     raise TypeError(
         "a solve has only a first derivative if fun or the prox holds a while_loop or a "
-        "custom_vjp. For a second, give that part a jax.custom_jvp."
+        "custom_vjp, or reads a Ref. For a second, give that part a jax.custom_jvp."
     )
