@@ -17,6 +17,7 @@ from jaxadareg._solvers.state import State
 # The bar is drawn after this many steps, or after this share of all so far. A clock must not
 # decide it: each device has its own, and they would leave the loop at different steps.
 _REPORT_STEPS, _REPORT_SHARE = 4, 16
+_LONGEST_PAUSE = 128  # Ctrl-C waits for the next drawing.
 
 
 class Log(NamedTuple):
@@ -57,8 +58,9 @@ class Log(NamedTuple):
         now = self.spent(evals, steps)
 
         def draw(_: Array) -> Array:
-            progress_bar.draw(reading, now.num_evals, is_last=False)
-            return now.num_steps + jnp.maximum(now.num_steps // _REPORT_SHARE, _REPORT_STEPS)
+            progress_bar.draw(reading, now.num_evals, is_last=False, has_begun=self.next_report > 0)
+            pause = jnp.clip(now.num_steps // _REPORT_SHARE, _REPORT_STEPS, _LONGEST_PAUSE)
+            return now.num_steps + pause
 
         is_due = now.num_steps >= self.next_report
         return self._replace(next_report=once_if(is_due, draw, self.next_report))
