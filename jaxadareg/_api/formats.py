@@ -7,6 +7,7 @@ holds only dictionaries, NumPy arrays and the user's own pytrees.
 """
 
 import dataclasses
+import functools
 from collections import namedtuple
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -226,12 +227,15 @@ def register_for_export(*records: Any) -> None:
     inner = (kind for kind in _RECORDS.values() if hasattr(kind, "_fields"))
     for kind in (*records, *_STATES.values(), *inner):
         name = f"jaxadareg.{VERSION}.{kind.__name__}"
-        if dataclasses.is_dataclass(kind):
-            export.register_pytree_node_serialization(
-                kind,
-                serialized_name=name,
-                serialize_auxdata=lambda _: b"",
-                deserialize_auxdata=lambda _: (),
-            )
-        else:
-            export.register_namedtuple_serialization(kind, serialized_name=name)
+        export.register_pytree_node_serialization(
+            kind,
+            serialized_name=name,
+            serialize_auxdata=lambda _: b"",
+            deserialize_auxdata=lambda _: (),
+            from_children=functools.partial(_by_position, kind),
+        )
+
+
+def _by_position(kind: type, _: Any, children: Any) -> Any:
+    """An older export may hold names of fields that have changed since."""
+    return kind(*children)
