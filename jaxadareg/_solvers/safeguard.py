@@ -55,6 +55,7 @@ class Safeguard(NamedTuple):
             sigma=self._first_sigma(L),
             round=state.round._replace(weight=jnp.zeros_like(L), lipschitz=L),
             goal=jnp.full_like(L, jnp.finfo(L.dtype).max),  # `jax_debug_infs` would stop at ∞.
+            deadline=state.num_steps + jnp.minimum(state.deadline - state.num_steps, FIRST_CREDIT),
         )
 
     def _first_sigma(self, lipschitz: Array) -> Array:
