@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadareg as jar
 from jaxadareg import prox
+from jaxadareg._problem.inputs import split_model
 from jaxadareg._problem.objective import objective_of
 from tests.common import COLUMNS, arguments, quadratic, reference_lasso, regression, solve, status
 
@@ -134,3 +135,38 @@ def test_an_equinox_model_keeps_its_functions():
     assert sol.x.final_activation is model.final_activation
     design = np.c_[A, np.ones(len(A))]
     assert_allclose(jax.vmap(sol.x)(A), design @ np.linalg.lstsq(design, B)[0], atol=1e-6)
+
+
+class Masked(eqx.Module):
+    weights: jax.Array
+    mask: jax.Array
+    is_on: bool
+
+
+def test_the_booleans_of_a_model_are_no_unknowns():
+    model = Masked(jnp.ones(2), jnp.array([True, False]), True)
+    unknowns, whole = split_model(model)
+    assert unknowns.mask is unknowns.is_on is None
+    back = whole(jax.tree.map(jnp.negative, unknowns))
+    assert back.is_on is True and back.mask is model.mask and back.weights[0] == -1
+    assert len(jax.tree.leaves(split_model((model.mask, 0.0))[0])) == 2  # a start of 0s and 1s
+
+
+def test_half_precision_weights_on_the_host():
+    term = prox.L1(np.array([0.5, 2.0], jnp.bfloat16))
+    assert_array_equal(term.prox(np.array([3.0, 3.0]), 1.0), [2.5, 1.0])
+    with pytest.raises(ValueError, match="negative"):
+        prox.L1(np.array([-1.0], jnp.bfloat16))
+
+
+@pytest.mark.parametrize(
+    ("options", "advice"),
+    [
+        ({"tol": 1e-3}, "use atol"),
+        ({"maxiter": 5}, "use max_evals"),
+        ({"prox": lambda x, hyperparams, scaling: x}, "from_jaxopt"),
+    ],
+)
+def test_jaxopt_s_arguments_get_their_names_here(options, advice):
+    with pytest.raises(TypeError, match=advice):
+        jar.minimize(jnp.square, 1.0, **options)

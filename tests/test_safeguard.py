@@ -103,3 +103,36 @@ def test_a_small_gradient_outside_the_level_set_ends_no_stage(height, is_taken):
     )
     assert state.x[0] > 0 or is_taken
     assert_allclose(state.round.anchor[1], height * is_taken, atol=0.1)
+
+
+def test_the_bound_with_the_metric_on():
+    """It counts from the last change of D, with the constants of the problem in that norm."""
+    A, b = regression()
+    A = A * np.logspace(0, -4, A.shape[1])
+    H, gap, epsilon = A.T @ A, b @ b / 2, 1e-6
+    problem, least = jar.Problem(lambda x: jnp.sum((A @ x - b) ** 2) / 2), H.diagonal().max() / 2
+    solver = Useless(shortcut="momentum", lipschitz_min=least, sigma_init=least)
+
+    @jax.jit
+    def run(state, last_step):
+        def step(now):
+            new = solver.step(problem, now[0])
+            return new, jnp.where(jnp.any(new.scales != now[0].scales), new.num_steps, now[1])
+
+        def goes_on(now):
+            return (now[0].residual > epsilon) & (now[0].num_steps < last_step)
+
+        return jax.lax.while_loop(goes_on, step, (state, jnp.int32(0)))
+
+    first = solver.init(problem, np.zeros(len(H)))
+    state, changed_at = run(first, 10**6)
+    flattest, *_, L = np.linalg.eigvalsh(H * np.outer(state.scales, state.scales))
+    theorem, growth = bounds.Bounds(solver, L), {"kappa": flattest / 2, "rho": 2, "gap": gap}
+    N = theorem.radaapg_steps(least, np.sqrt(2 * L * gap), epsilon / (L / least + 1), **growth)
+    assert state.residual <= epsilon and changed_at > 0
+    assert state.sigma >= theorem.critical_sigma(epsilon, **growth) / solver.gamma_reg
+    assert 3000 < state.num_steps <= changed_at + 3001 + 17 * N
+
+    # Credit that was earned in another norm is cut to what a start has.
+    state, changed_at = run(dataclasses.replace(first, deadline=jnp.int32(10**6)), 100)
+    assert 0 < changed_at < state.deadline <= changed_at + 3000
