@@ -28,13 +28,14 @@ from jaxadareg._problem.problem import (
     penalty,
     split_static,
 )
-from jaxadareg._problem.staging import Program, Staged, on_device, stage
+from jaxadareg._problem.staging import Program, Staged, is_staging, on_device, stage
 from jaxadareg.prox import Term
 from jaxadareg.prox._base import is_self_contained, is_valid
 from jaxadareg.prox._metric import curvature, is_curved, pooled, takes_weights
 
 # (a change in x, a change in the step) ↦ the change in the prox
 ProxDerivative = Callable[[PyTree, Array], PyTree]
+_INDEXING = "gather", "dynamic_slice", "dynamic_update_slice", "scatter", "scatter-add"
 
 
 @record
@@ -190,13 +191,23 @@ def with_hessian(objective: Objective, x: PyTree) -> Objective:
     )
 
 
-def show_to_checkify(problem: Any, x: PyTree) -> None:
-    """`checkify` cannot see into a rule for `vmap`, so f runs once outside it. XLA drops that."""
+def show_to_checkify(problem: Any, x: PyTree, value: Array) -> None:
+    """`checkify` cannot see into a rule for `vmap`, so give it work outside, which XLA drops.
+
+    A NaN shows in the value. A bad index shows nowhere, so code that indexes runs once more.
+    """
+    if not (is_traced(x) and is_staging()):
+        return
     objective: Objective = getattr(problem, "plain", problem)
-    is_staging = is_traced(x) and is_traced(jax.device_put(np.int32(0)))
-    if is_staging and not objective.smooth.program.jaxpr.effects:
-        objective.smooth(x)
-        objective.term.prox(x, jnp.ones((), tree.real_dtype(x)), None)
+    jax.lax.add(value, value)
+    calls: list[tuple[Staged, Any]] = [(objective.smooth, objective.smooth)]
+    if isinstance(term := objective.term, UserTerm):
+        calls.append((term.weighted_prox, lambda x: term.prox(x, jnp.ones_like(value), None)))
+    if objective is not problem:
+        calls.append((problem.coupling.forward, problem.coupling.forward))
+    for staged, call in calls:
+        if has_primitive(staged.program.jaxpr, *_INDEXING) and not staged.program.jaxpr.effects:
+            call(x)
 
 
 def objective_of(problem: Problem, x: PyTree, has_aux: bool = False) -> Objective:

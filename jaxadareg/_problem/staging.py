@@ -87,6 +87,11 @@ def _with_refs_read(closed: Any, *inputs: PyTree) -> Any:
     return jax.make_jaxpr(run)(*inputs)
 
 
+def is_staging() -> bool:
+    """Whether operations go into a jaxpr, as under `jit`, and are not run one by one."""
+    return isinstance(jax.device_put(np.int32(0)), jax.core.Tracer)
+
+
 def without_effects(staged: Staged, *inputs: PyTree) -> Staged:
     """The same values with no derivative, where JAX does not see the private references."""
     count = len(staged.constants)

@@ -21,17 +21,20 @@ from tests.formats.test_formats import loaded
 A = np.arange(12.0).reshape(4, 3)
 
 
-def test_checkify_sees_a_bad_index_in_fun():
-    def solve(index):
-        return jar.minimize(lambda x: x @ x - x[index], np.zeros(3), solver=MOMENTUM, rtol=1e-9).x
+def test_checkify_sees_a_bad_index_and_a_nan():
+    def solve(index, b):
+        options = {"solver": MOMENTUM, "rtol": 1e-9}
+        return jar.minimize(lambda x: x @ x - x[index] + b, np.zeros(3), **options).x
 
-    checked = jax.jit(checkify.checkify(solve, checkify.index_checks))
-    error, x = checked(1)
+    checked = jax.jit(checkify.checkify(solve, checkify.automatic_checks))
+    error, x = checked(1, 0.0)
     assert error.get() is None
     assert_allclose(x, [0, 0.5, 0], atol=1e-8)
-    assert "index 7 is out of bounds" in checked(7)[0].get()
+    assert "index 7 is out of bounds" in checked(7, 0.0)[0].get()
+    assert "nan" in checked(1, np.nan)[0].get()
 
 
+@pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="JAX cannot lower the private copy")
 def test_a_gradient_through_a_fun_that_reads_a_reference():
     """The solution is t/weights."""
     weights = jax.new_ref(jnp.array([1.0, 2.0, 4.0]))
