@@ -171,7 +171,7 @@ def _solution(
     fixed = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
     # With a head start, each member of a batch has columns of its own.
     solution, context = run_members(solve, *fixed, may_share=design is None)
-    show_to_checkify(fixed[0], solution.x)
+    show_to_checkify(fixed[0], solution.x, solution.value)
     if is_traced(inputs):
         objective = (
             replace(objective, hessian=None) if isinstance(objective, Objective) else objective

@@ -14,7 +14,7 @@ from jax import lax
 from jaxadareg._jax.control import record
 from jaxadareg._jax.jaxprs import has_primitive
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._problem.staging import Staged, stage, without_effects
+from jaxadareg._problem.staging import Staged, is_staging, stage, without_effects
 
 
 @record
@@ -36,12 +36,13 @@ def symmetric_derivative(
     """`function(point)`, and its derivative there as a pytree that can be called and transposed."""
     value, linear = jax.linearize(function, point)
     product = stage(linear, point)
+    has_refs = has_primitive(product.program.jaxpr, "new_ref") and is_staging()
     if has_primitive(product.program.jaxpr, "custom_lin"):
         _, pull_back = jax.vjp(function, point)
         product = stage(lambda v: _conjugate(pull_back(_conjugate(v))[0]), point)
-    elif not has_primitive(product.program.jaxpr, "while", "new_ref"):
+    elif not (has_refs or has_primitive(product.program.jaxpr, "while")):
         return value, product
-    if has_primitive(product.program.jaxpr, "new_ref"):  # A linear solve must not hold one.
+    if has_refs:  # JAX cannot compile a linear solve that holds one.
         product = without_effects(product, point)
     return value, _OwnTranspose(_without_derivative(product))
 
