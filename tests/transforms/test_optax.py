@@ -112,7 +112,7 @@ def test_bad_calls_are_explained():
 
 
 def test_half_precision_parameters_do_not_restart_the_solver():
-    """Gradient steps alone, as after a restart at each update, are 20% off here."""
+    """Gradient steps alone, as after a restart at each update, are too slow for these scales."""
     design = (A[:, :4] * [1, 3, 10, 30]).astype(np.float32)
     target = B.astype(np.float32)
     optimizer = jar.as_optax()
