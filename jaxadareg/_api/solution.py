@@ -115,6 +115,7 @@ class Solution:
         codes = np.asarray(self.status)
         is_kink = np.asarray(self.residual) > KINK_SHARE * np.asarray(self._scales.mapping_norm)
         is_kink &= (np.asarray(self.residual) > np.asarray(self.tolerance)) & (not self.duals)
+        is_kink &= np.asarray(self._scales.minus_error) >= 0  # A kink never lets x be judged.
         is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= KINK_EVALS)
         messages = _MESSAGES | {
             code: _KINK

@@ -47,7 +47,7 @@ class Result(NamedTuple):
     x: PyTree
     is_found: Array
     least: Array  # curvature that x depends on, within a factor of 4
-    residual: Array  # its norm
+    residual: Array  # its norm, less what noise leaves along a direction with no curvature
     products: Array
 
 
@@ -99,10 +99,12 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
     # Only a product that is nearly as exact as rounding allows can show that there is no curvature.
     is_singular = ~last.goes_on & (last.repeats > 0)
     has_many = is_singular & (jnp.maximum(jnp.abs(last.measured), 20 * last.spread) <= _FLAT * eps)
-    has_many &= jnp.sqrt(last.closest.squared) <= goal.rounding * jnp.maximum(last.spread / eps, 1)
     x, squared = tree.where(is_singular, last.closest[:2], (last.x, last.squared))
+    residual, noise = jnp.sqrt(squared), goal.rounding * (last.spread / eps)
+    has_many &= residual <= jnp.maximum(goal.rounding, noise)
+    residual = jnp.where(has_many, jnp.maximum(residual - noise, 0), residual)
     least = jnp.where(has_many, last.closest.least, last.least)
-    return Result(x, is_solved(last) | has_many, least, jnp.sqrt(squared), last.products)
+    return Result(x, is_solved(last) | has_many, least, residual, last.products)
 
 
 def _step(apply: Parts, goal: Goal, first: Array, now: _Krylov) -> _Krylov:

@@ -42,9 +42,8 @@ def stall_of(
     is_steep = best.residual > KINK_SHARE * state.first_mapping_norm
     is_stuck |= is_steep & seen.is_at_rest & (state.num_evals >= KINK_EVALS)
     is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
-    is_on_floor = (
-        is_probed & ((is_lost & seen.is_at_rest) | is_stuck) & (point.size <= 2 * best.size)
-    )
+    is_bounded = seen.is_at_rest | (point.size <= 2 * best.size)
+    is_on_floor = is_probed & ((is_lost & seen.is_at_rest) | (is_stuck & is_bounded))
 
     # φ still falls far ahead, or has fallen until rounding hides the residual, or the start.
     is_unbounded = is_probed & (far_slope < -0.01 * best.residual)
