@@ -30,7 +30,7 @@ _FALL, _MOST_STEPS = 0.01, 100
 _SHORT = 1e-3
 # A line search ends when the slope has fallen by this much.
 _LEVEL, _MOST_TRIALS = 1e-3, 40
-_ENTRIES_AT_ONCE = 2**19
+_ENTRIES_AT_ONCE = 2**20
 
 
 def applies(problem: CompositeObjective, x: PyTree) -> bool:

@@ -71,7 +71,7 @@ def judge(
         jnp.where(is_known, 0.5, 1) * record.sensitivity,
         ratio(jnp.minimum(way, 1), record.landmark_error),
     )
-    new = _verdict(tolerances, estimate, errors, _x_error(errors, seen, sensitivity))
+    new = _verdict(tolerances, estimate, errors, _x_error(estimate, errors, seen, sensitivity))
 
     # A success that x has since left was none.
     is_void = tolerances.is_default & (seen.travel > 10 * allowed * errors.length)
@@ -91,12 +91,13 @@ def judge(
     ), new
 
 
-def _x_error(errors: Errors, seen: Measures, sensitivity: Array) -> Array:
+def _x_error(pair: Estimate, errors: Errors, seen: Measures, sensitivity: Array) -> Array:
     """After a round of Newton's, the way that x still moves bounds it from both sides."""
     estimate = sensitivity * errors.worst
     # At the wrong corner x stands still, and only y shows that it will move again.
     of_creep = _STAGE * ratio(seen.travel, errors.length) + ratio(seen.dual_travel, seen.force)
-    is_creeping = seen.violation > 2 * ON_FLOOR * tree.epsilon(estimate) * seen.length
+    roundings = max(2 * ON_FLOOR, (tree.size(pair.duals) / tree.size(pair.x)) ** 0.5)  # of all rows
+    is_creeping = seen.violation > roundings * tree.epsilon(pair.x) * seen.length
     least = jnp.where(is_creeping, of_creep, ratio(seen.travel, seen.length))
     most = _STAGE * ratio(seen.travel + seen.next_step, seen.length)
     bounded = jnp.maximum(jnp.minimum(estimate, most), least)
