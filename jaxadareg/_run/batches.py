@@ -1,8 +1,7 @@
 """What `vmap` does with a solve: on one CPU device, it takes the members one after another.
 
-In lockstep each member waits for the slowest, and every loop must mask its whole state. That makes
-a step cost more for each member than alone, so a pool of several slots loses to a pool of one.
-Lockstep wins only where it turns many products with a large shared matrix into one.
+In lockstep each member waits for the slowest, and every loop must mask its whole state. On a CPU
+that wins only where it turns many products with a large, dense, shared matrix into one.
 """
 
 import functools
@@ -10,11 +9,12 @@ from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from jax import Array, export, lax
 from jax.custom_batching import custom_vmap
 
 from jaxadareg._jax import platform, tree
-from jaxadareg._jax.jaxprs import has_primitive
+from jaxadareg._jax.jaxprs import has_primitive, sparse_entries
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.staging import run_sealed
 
@@ -24,6 +24,8 @@ T = TypeVar("T")
 # least this many. Lockstep must save several times that, and several times a member's own data.
 _STEP_PASSES, _LEAST_UNKNOWNS, _MARGIN = 128, 128, 8
 _FEWEST_IN_LOCKSTEP = 4
+# A sparse product holds the matrix's entries once for each member. This many fill a device.
+_SPARSE_PRODUCTS, _ENTRIES_AT_ONCE = ("bcoo_dot_general", "bcsr_dot_general"), 2**22
 
 
 def run_members(
@@ -48,6 +50,7 @@ def _with_rule(*inputs: PyTree, member: Callable[..., T], may_share: bool, **sta
     if jaxpr.effects or has_primitive(jaxpr, "pure_callback"):
         return one(*leaves)
     each: Any = custom_vmap(one)
+    entries = sparse_entries(jaxpr) if has_primitive(jaxpr, *_SPARSE_PRODUCTS) else 0
 
     @each.def_vmap
     def rule(size: int, is_batched: list[bool], *leaves: Array) -> tuple[T, PyTree]:
@@ -55,11 +58,13 @@ def _with_rule(*inputs: PyTree, member: Callable[..., T], may_share: bool, **sta
         shared = [None if flag else leaf for leaf, flag in zip(leaves, is_batched, strict=True)]
         together = jax.vmap(one, tuple(0 if flag else None for flag in is_batched))
         if platform.may_be_sharded(leaves) or (
-            may_share and _lockstep_pays(size, unknowns, own, shared)
+            may_share and not entries and _lockstep_pays(size, unknowns, own, shared)
         ):
             outputs = together(*leaves)
         else:
             in_turn = functools.partial(_in_turn, each, is_batched)
+            if not export.is_symbolic_dim(size) and size * entries > _ENTRIES_AT_ONCE:
+                together = functools.partial(_in_groups, together, is_batched, size, entries)
             outputs = platform.choose_lazily(*leaves, cpu=in_turn, accelerator=together)
         return outputs, jax.tree.map(lambda _: True, outputs)
 
@@ -73,6 +78,18 @@ def _in_turn(function: Callable[..., T], is_batched: list[bool], *leaves: Array)
     return lax.map(
         member, {index: leaves[index] for index, is_own in enumerate(is_batched) if is_own}
     )
+
+
+def _in_groups(
+    together: Callable[..., T], is_batched: list[bool], size: int, entries: int, *leaves: Array
+) -> T:
+    """Groups of one width, so that they share their code. The last member fills up the last."""
+    groups = min(-(-size * entries // _ENTRIES_AT_ONCE), size)
+    members = np.arange(groups * -(-size // groups), dtype=np.int32).reshape(groups, -1)
+    members = np.minimum(members, size - 1)
+    grouped = (v[members] if is_own else v for v, is_own in zip(leaves, is_batched, strict=True))
+    outputs = _in_turn(together, is_batched, *grouped)
+    return jax.tree.map(lambda v: lax.collapse(v, 0, 2)[:size], outputs)
 
 
 def _lockstep_pays(size: int, unknowns: int, own: PyTree, shared: PyTree) -> bool:

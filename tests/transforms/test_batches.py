@@ -5,10 +5,13 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.experimental import sparse
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadareg as jar
 from jaxadareg import prox
+from jaxadareg._jax.platform import as_accelerator
+from jaxadareg._run import batches
 from tests.common import COLUMNS, MOMENTUM, reference_lasso, regression
 from tests.transforms.support import equations, lasso_slope, relative_error, squares
 
@@ -39,6 +42,19 @@ def test_only_a_large_shared_matrix_puts_the_members_in_lockstep(rows, columns_a
     assert max(map(np.prod, shapes - {design.shape, design.T.shape})) == rows * np.prod(
         columns_at_once
     )
+
+
+@pytest.mark.slow
+def test_side_by_side_a_sparse_matrix_is_not_copied_for_each_member(monkeypatch):
+    design, weights = sparse.BCOO.fromdense(A), np.geomspace(0.1, 40, 7)
+    monkeypatch.setattr(batches, "_ENTRIES_AT_ONCE", 3 * design.nse)
+    with as_accelerator():
+        solve = jax.jit(jax.vmap(lambda weight: lasso(weight, design, rtol=1e-10).x))
+        program = equations(solve.trace(weights).jaxpr)
+        xs = solve(weights)
+    sizes = {eqn.outvars[0].aval.size for eqn in program if "bcoo_dot" in eqn.primitive.name}
+    assert max(sizes) == 3 * len(A)
+    assert_allclose(xs, [reference_lasso(A, B, weight) for weight in weights], atol=1e-7)
 
 
 @pytest.mark.slow
