@@ -103,7 +103,8 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
     residual, noise = jnp.sqrt(squared), goal.rounding * (last.spread / eps)
     has_many &= residual <= jnp.maximum(goal.rounding, noise)
     residual = jnp.where(has_many, jnp.maximum(residual - noise, 0), residual)
-    least = jnp.where(has_many, last.closest.least, last.least)
+    # On the way to a direction with none, they meet every curvature in between.
+    least = jnp.where(has_many, jnp.maximum(last.closest.least, eps), last.least)
     return Result(x, is_solved(last) | has_many, least, residual, last.products)
 
 

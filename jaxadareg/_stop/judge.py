@@ -32,7 +32,9 @@ def judged(
     inquiry = Inquiry(
         setup.objective, setup.metric, seen, progress.tolerance, state.num_evals, max_evals
     )
-    found = refined(inquiry, state.point, progress.least, is_due)
+    # Curvature changes as x moves, so the least counts for less each time unless it is met again.
+    least = jnp.where(is_due, jnp.minimum(4 * progress.least, 1), progress.least)
+    found = refined(inquiry, state.point, least, is_due)
     last, has_failed = found.last, is_due & ~found.is_right
     point = tree.where(has_failed, found.point, state.point)
     # New scales have voided that of the steps' own point.
