@@ -6,6 +6,7 @@ from jaxadareg.prox._base import Term
 from jaxadareg.prox._calculus import PlusLinear, PlusQuadratic, Scaled, Separable, Translated
 from jaxadareg.prox._conjugate import Conjugate
 from jaxadareg.prox._custom import Custom, from_jaxopt
+from jaxadareg.prox._entropy import Entropy
 from jaxadareg.prox._entrywise import L1, ElasticNet, SquaredL2, Zero
 from jaxadareg.prox._groups import GroupL2, SparseGroup
 from jaxadareg.prox._knapsack import BoxHyperplane
@@ -26,6 +27,7 @@ __all__ = [
     "Conjugate",
     "Custom",
     "ElasticNet",
+    "Entropy",
     "GroupL2",
     "Halfspace",
     "Hinge",

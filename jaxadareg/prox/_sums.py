@@ -16,13 +16,14 @@ from jaxadareg.prox._calculus import (
     Translated,
     Wrapper,
 )
+from jaxadareg.prox._entropy import Entropy
 from jaxadareg.prox._entrywise import L1, ElasticNet, SquaredL2, Zero
 from jaxadareg.prox._losses import Hinge, Huber, LogBarrier
 from jaxadareg.prox._sets import Box, NonNegative
 
 # Exact types only: a subclass may be another function.
 _BOXES = Box, NonNegative
-ENTRYWISE = Zero, L1, ElasticNet, SquaredL2, Huber, Hinge, LogBarrier, LInfBall, *_BOXES
+ENTRYWISE = Zero, L1, ElasticNet, SquaredL2, Huber, Hinge, LogBarrier, Entropy, LInfBall, *_BOXES
 WRAPPERS = Scaled, Translated, PlusLinear, PlusQuadratic
 
 

@@ -169,6 +169,7 @@ PENALTIES = [
     Entry(
         "LogBarrier", prox.LogBarrier, (0.8,), lambda u, w: -w * cp.sum(cp.log(u)), "separable flat"
     ),
+    Entry("Entropy", prox.Entropy, (0.8,), lambda u, w: -w * cp.sum(cp.entr(u)), "separable flat"),
     # Moved, since at a singular matrix rounding decides between ∞ and a finite value.
     Entry(
         "LogDet",

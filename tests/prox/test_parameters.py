@@ -101,7 +101,7 @@ def test_parameters_are_prefix_trees():
 
 PENALTIES = [
     *(prox.L1, prox.SquaredL2, prox.L2Norm, prox.LInf, prox.GroupL2, prox.SortedL1, prox.TV1D),
-    *(prox.Nuclear, prox.Huber, prox.Hinge, prox.LogBarrier),
+    *(prox.Nuclear, prox.Huber, prox.Hinge, prox.LogBarrier, prox.Entropy),
 ]
 
 
