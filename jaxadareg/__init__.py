@@ -4,6 +4,7 @@ from jaxadareg import prox
 from jaxadareg._api import old_names as _old_names
 from jaxadareg._api.minimize import minimize
 from jaxadareg._api.optax import as_optax
+from jaxadareg._api.path import path
 from jaxadareg._api.plot import plot_history
 from jaxadareg._api.solution import Solution
 from jaxadareg._api.solvers import AdaAPG, AdaReg, RAdaAPG
@@ -23,6 +24,7 @@ __all__ = [
     "Status",
     "as_optax",
     "minimize",
+    "path",
     "plot_history",
     "prox",
     "total_variation",

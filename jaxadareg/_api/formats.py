@@ -1,7 +1,8 @@
 """Everything that users store, and how it opens in later releases.
 
 Format 1 is the leaves of a state, and a pickled `Solution`, before the metric. Format 2 has
-today's leaves, and a `Solution` without multipliers. Format 3 is today's.
+today's leaves, and a `Solution` without multipliers. Format 3 is today's. With `has_aux`, the
+leaves of the extra output follow those of the state.
 Leaves carry no version, so their shapes and kinds tell the formats apart. A pickle carries one, and
 holds only dictionaries, NumPy arrays and the user's own pytrees.
 """
@@ -22,7 +23,14 @@ from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.point import Point
 from jaxadareg._solvers.shortcuts import lbfgs
 from jaxadareg._solvers.shortcuts.memory import Memory, Offset, blank_memory
-from jaxadareg._solvers.state import AdaAPGState, AdaRegState, RAdaAPGState, Round, State
+from jaxadareg._solvers.state import (
+    AdaAPGState,
+    AdaRegState,
+    RAdaAPGState,
+    Round,
+    State,
+    StateWithAux,
+)
 
 VERSION = 3
 
@@ -83,9 +91,11 @@ FORMAT_1 = {
 }
 
 
-def restored_state(like: Any, leaves: Any) -> Any:
-    """The state with the layout `like`, from its saved leaves in any format."""
+def restored_state(like: Any, leaves: Any, aux: PyTree = None) -> Any:
+    """The state with the layout `like`, from its saved leaves in any format, less any of `aux`."""
     leaves = list(leaves.values() if isinstance(leaves, Mapping) else leaves)
+    if len(leaves) == len(jax.tree.leaves((like, aux))):
+        leaves = leaves[: len(jax.tree.leaves(like))]
     if (state := _filled(like, leaves)) is not None:
         return state
     for layout in _format_1_layouts(like):
@@ -224,7 +234,7 @@ def _migrated_solution(old: dict[str, Any]) -> dict[str, Any]:
 def register_for_export(*records: Any) -> None:
     """Name `records` and those inside a state, so that `jax.export` can serialise a `Solution`."""
     inner = (kind for kind in _RECORDS.values() if hasattr(kind, "_fields"))
-    for kind in (*records, *_STATES.values(), *inner):
+    for kind in (*records, *_STATES.values(), StateWithAux, *inner):
         name = f"jaxadareg.{VERSION}.{kind.__name__}"
         if dataclasses.is_dataclass(kind):
             export.register_pytree_node_serialization(

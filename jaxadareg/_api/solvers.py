@@ -8,6 +8,7 @@ from jax import lax
 from jax.typing import ArrayLike
 
 from jaxadareg._api.formats import restored_state
+from jaxadareg._diff.forward_only import forward_only
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import is_traced
 from jaxadareg._jax.packing import pack, unpack
@@ -22,34 +23,51 @@ from jaxadareg._solvers.phases import STARTING
 from jaxadareg._solvers.safeguard import Safeguard
 from jaxadareg._solvers.settings import Method, Number, Settings
 from jaxadareg._solvers.shortcuts import choice
-from jaxadareg._solvers.state import S, State, cold_start
+from jaxadareg._solvers.state import S, State, StateWithAux, cold_start
 
 _CHOICES = {"shortcut": ("auto", "momentum", "quasi-newton"), "metric": ("auto", "none")}
+AnyState = State | StateWithAux
+
+_NO_REVERSE_MODE = (
+    "jax.grad cannot go through solver.step, whose line searches are loops of unknown length. "
+    "Differentiate minimize instead: with warm_start, max_evals and "
+    'derivative="approximate", it too takes only a few steps. jax.jvp and jax.jacfwd do work here.'
+)
 
 
 class Solver(Settings):
-    def init(self, problem: Problem, x0: PyTree) -> State:
+    def init(self, problem: Problem, x0: PyTree) -> AnyState:
         """The state at the start `x0`."""
-        objective, x0 = objective_and_start(*packed_problem(problem, as_parameters(x0)), self)
+        problem, x0 = packed_problem(problem, as_parameters(x0))
+        objective, x0 = objective_and_start(problem, x0, self, problem.has_aux)
         inputs = narrowed(self, tree.real_dtype(x0)), objective, x0
         inputs = lax.stop_gradient(inputs) if is_traced(inputs) else inputs
-        return unpack(run_sealed(first_state, *inputs))
+        return unpack(run_sealed(_started, *inputs))
 
-    def step(self, problem: Problem, state: S) -> S:
-        """The state after one more step."""
+    def step(self, problem: Problem, state: AnyState) -> AnyState:
+        """The state after one more step. It has derivatives in forward mode only."""
+        state = state.plain if isinstance(state, StateWithAux) else state
         problem, x = packed_problem(problem, state.point.x)
-        inputs = narrowed(self, tree.real_dtype(x)), objective_of(problem, x), x, state
-        return (run_differentiable if is_traced(inputs) else run_sealed)(_stepped, *inputs)
+        objective = objective_of(problem, x, problem.has_aux)
+        inputs = narrowed(self, tree.real_dtype(x)), objective, x, state
+        if not is_traced(inputs):
+            return run_sealed(_stepped, *inputs)
+        return forward_only(run_differentiable(_stepped, *inputs), _NO_REVERSE_MODE)
 
     def restore(
         self, problem: Problem, x0: PyTree, leaves: Iterable[ArrayLike] | Mapping[str, ArrayLike]
-    ) -> State:
+    ) -> AnyState:
         """The state whose `jax.tree.leaves` were saved, by this release or by an earlier one.
 
         `problem` and `x0` are those of the saved run. Only the shapes and dtypes of `x0` count.
         """
         problem, x0 = packed_problem(problem, as_parameters(x0))
-        return restored_state(state_layout(self, objective_of(problem, x0), x0), leaves)
+        objective = objective_of(problem, x0, problem.has_aux)
+        aux = jax.eval_shape(objective.smooth, x0)[1] if problem.has_aux else None
+        state = restored_state(state_layout(self, objective, x0), leaves, aux)
+        if not problem.has_aux:
+            return state
+        return StateWithAux(state, objective.smooth(pack(state.x, like=x0))[1])
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -181,5 +199,17 @@ def next_state(solver: Solver, objective: Objective, state: S) -> S:
     return run(method._replace(phases=stepping), objective, stop, Run(state, None)).state
 
 
-def _stepped(solver: Solver, objective: Objective, x: PyTree, state: S) -> S:
-    return unpack(next_state(solver, objective, pack(state, like=x)))
+def _started(solver: Solver, objective: Objective, x0: PyTree) -> AnyState:
+    return _with_aux(objective, first_state(solver, objective, x0))
+
+
+def _stepped(solver: Solver, objective: Objective, x: PyTree, state: State) -> AnyState:
+    return unpack(_with_aux(objective, next_state(solver, objective, pack(state, like=x))))
+
+
+def _with_aux(objective: Objective, state: State) -> AnyState:
+    """As in `minimize`, the extra output of `fun` takes one more evaluation."""
+    if not objective.has_aux:
+        return state
+    counted = dataclasses.replace(state, num_evals=state.num_evals + 1)
+    return StateWithAux(counted, objective.smooth(state.x)[1])

@@ -37,6 +37,7 @@ class Context(NamedTuple):
     rtol: Array  # for the linear solve
     is_solved: Array  # whether x counts as a solution, without which it has no derivative
     budget: Array | None = None  # of the linear solve, if the derivative is approximate
+    smoothing: Array | None = None
 
 
 @jax.custom_jvp
@@ -71,8 +72,12 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     def gradient(objective: AnyObjective, z: PyTree) -> PyTree:
         return metric.to_x(optimality_map.gradient(objective, metric.to_x(z)))
 
-    def prox(objective: AnyObjective, u: PyTree) -> PyTree:
+    def exact_prox(objective: AnyObjective, u: PyTree) -> PyTree:
         return metric.from_x(optimality_map.prox(objective, metric.to_x(u), step, metric.weights))
+
+    def prox(objective: AnyObjective, u: PyTree) -> PyTree:
+        output, share = exact_prox(objective, u), context.smoothing
+        return output if share is None else optimality_map.smoothed(objective, u, output, share)
 
     grad, hessian = symmetric_derivative(lambda z: gradient(objective, z), z)
     step = run_sealed(_balanced_step, *lax.stop_gradient((z, grad, hessian, context.step)))
@@ -82,7 +87,7 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     # dT in two parts, so that the change in ∇f needs no other derivative of the prox than J.
     changes = _tangent(lambda o: (gradient(o, z), prox(o, u)), objective, tangents[0], context)
     push = tree.add_scaled(changes[1], -step, free(turned(is_saddle, changes[0])))
-    damping = None if context.budget is None else _damping(z, grad, step, prox(objective, u))
+    damping = None if context.budget is None else _damping(z, grad, step, exact_prox(objective, u))
     return x, metric.to_x(
         _solve(NewtonSystem(free, hessian, step, None, damping, is_saddle), push, context)
     )

@@ -35,6 +35,16 @@ def prox(objective: AnyObjective, u: PyTree, step: Array, weights: PyTree | None
     return prox(objective.plain, u[0], step, weights[0]), y
 
 
+def smoothed(objective: AnyObjective, u: PyTree, output: PyTree, share: Array) -> PyTree:
+    """The `output` of `prox` at `u`, with each term's prox moved by `share` towards the identity.
+
+    Its derivative J becomes (1 − share)·J + share·I. By Moreau's identity, y then moves towards 0.
+    """
+    if isinstance(objective, Objective):
+        return tree.add_scaled(tree.scale(1 - share, output), share, u)
+    return smoothed(objective.plain, u[0], output[0], share), tree.scale(1 - share, output[1])
+
+
 def _target(objective: CompositeObjective, u: PyTree, step: Array, weights: PyTree) -> PyTree:
     source = tree.scale(1 / step, divided(u, weights))
     return objective.coupling.term.prox(source, 1 / step, jax.tree.map(jnp.reciprocal, weights))

@@ -25,7 +25,8 @@ class Problem:
     """The problem of minimising φ(x) = fun(x, *args) + prox(x), for a solver's `init` and `step`.
 
     It is a pytree. The arrays and floats in `args` and the parameters of `prox` are its leaves.
-    `fun`, and the integers, strings and other values in `args`, are static.
+    `fun`, and the integers, strings and other values in `args`, are static. With `has_aux=True`,
+    `fun` returns a pair (value, aux), and `state.aux` is the second at `state.x`.
 
     >>> import jaxadareg as jar
     >>> problem = jar.Problem(lambda x, b: (x - b) ** 2 / 2, jar.prox.L1(1.0), args=(3.0,))
@@ -37,14 +38,21 @@ class Problem:
     2.000
     """
 
+    has_aux = False  # Older pickles have none of their own.
+
     def __init__(
-        self, fun: Callable[..., Any], prox: Term | None = None, args: tuple[Any, ...] = ()
+        self,
+        fun: Callable[..., Any],
+        prox: Term | None = None,
+        args: tuple[Any, ...] = (),
+        *,
+        has_aux: bool = False,
     ) -> None:
         if not callable(fun):
             raise TypeError(f"fun must be a function, not {type(fun).__name__}")
         if not isinstance(args, tuple | list):
             raise TypeError(f"args must be a tuple, not {type(args).__name__}: write args=(data,)")
-        self.fun = fun
+        self.fun, self.has_aux = fun, bool(has_aux)
         self.prox = as_term(prox)
         self._data, self._layout = split_static(tuple(args))
 
@@ -53,12 +61,13 @@ class Problem:
         return merge_static(self._data, self._layout)
 
     def tree_flatten(self) -> tuple[Any, Any]:
-        return (self.prox, self._data), (self.fun, self._layout)
+        return (self.prox, self._data), (self.fun, self._layout, self.has_aux)
 
     @classmethod
     def tree_unflatten(cls, static: Any, children: Any) -> Self:
         problem = object.__new__(cls)
-        (problem.prox, problem._data), (problem.fun, problem._layout) = children, static
+        problem.prox, problem._data = children
+        problem.fun, problem._layout, problem.has_aux = static
         return problem
 
 
@@ -70,7 +79,9 @@ def packed_problem(problem: Problem, x: PyTree) -> tuple[Problem, PyTree]:
         with explaining_mistakes(x):
             return problem.fun(unpack(vectors), *args)
 
-    return (problem, x) if vectors is x else (Problem(fun, term, problem.args), vectors)
+    if vectors is x:
+        return problem, x
+    return Problem(fun, term, problem.args, has_aux=problem.has_aux), vectors
 
 
 def narrowed_term(term: Term, x: PyTree) -> Term:

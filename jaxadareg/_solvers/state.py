@@ -50,6 +50,11 @@ class State:
     def residual(self) -> Array:
         return self.point.residual
 
+    @property
+    def aux(self) -> PyTree:
+        """None, since `fun` has no extra output."""
+        return None
+
 
 S = TypeVar("S", bound=State)
 
@@ -79,6 +84,20 @@ class AdaRegState(RAdaAPGState):
     def x(self) -> PyTree:
         """The newest iterate."""
         return self.point.x
+
+
+@record
+class StateWithAux:
+    """A state and the extra output of `fun` at its x. The states of other problems have no slot
+    for that, so what was stored of them keeps its leaves and its structure."""
+
+    plain: State
+    aux: PyTree
+
+    def __getattr__(self, name: str) -> Any:
+        if name == "plain" or name.startswith("__"):  # as `pickle` asks, before it has filled this
+            raise AttributeError(name)
+        return getattr(self.plain, name)
 
 
 class Limits(NamedTuple):

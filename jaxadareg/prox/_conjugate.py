@@ -31,23 +31,23 @@ class Conjugate(Wrapper):
 
     @property
     def has_value(self) -> bool:
-        known = _closed_form(self.term)
+        known = closed_form(self.term)
         return known is not None and known.has_value
 
     def prox(self, x: PyTree, step: ArrayLike) -> PyTree:
-        if (known := _closed_form(self.term)) is not None:
+        if (known := closed_form(self.term)) is not None:
             return known.prox(x, step)
         x = inexact(x)
         step = scalar(step, x)
         return add_scaled(x, -step, self.term.prox(scale(1 / step, x), 1 / step))
 
     def _value_near(self, x: PyTree, slack: ArrayLike) -> Array:
-        if (known := _closed_form(self.term)) is None:
+        if (known := closed_form(self.term)) is None:
             raise NotImplementedError(f"{self!r} has no value: only its prox is known")
         return known._value_near(x, slack)
 
 
-def _closed_form(term: Term) -> Term | None:
+def closed_form(term: Term) -> Term | None:
     # Exact types only: a subclass may be another function.
     if type(term) is Conjugate:
         return term.term
