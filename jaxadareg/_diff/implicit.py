@@ -27,6 +27,8 @@ from jaxadareg._problem.staging import run_sealed
 from jaxadareg._run.batches import run_members
 
 _POWER_STEPS = 3
+# Smoothing shortens the step by no more than this factor, by which it worsens Newton's system.
+_LEAST_REACH = 1e-4
 
 
 class Context(NamedTuple):
@@ -81,6 +83,8 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
 
     grad, hessian = symmetric_derivative(lambda z: gradient(objective, z), z)
     step = run_sealed(_balanced_step, *lax.stop_gradient((z, grad, hessian, context.step)))
+    if context.smoothing is not None:
+        step = _smoothing_step(*lax.stop_gradient((z, grad, step)))
     u = tree.add_scaled(z, -step, turned(is_saddle, grad))
     _, free = symmetric_derivative(lambda u: prox(objective, u), u)
 
@@ -115,6 +119,17 @@ def _balanced_step(x: PyTree, grad: PyTree, hessian: Linear, solver_step: Array)
     slope = jnp.minimum(tree.norm(grad) / tree.as_unit(tree.norm(x)), 1 / solver_step)
     step = 1 / jnp.maximum(curvature, slope)
     return jnp.where((step > 0) & (step < jnp.inf), step, solver_step)
+
+
+def _smoothing_step(x: PyTree, grad: PyTree, step: Array) -> Array:
+    """One that moves x by no more than its length. Smoothing lets held entries move in proportion.
+
+    So they move less as the forces that hold them grow. With a fixed step, training would push
+    those forces up without end, and the entries that are free would count for less and less.
+    """
+    length, force = tree.norms(x, grad)
+    reach = jnp.clip(length / tree.as_unit(force), _LEAST_REACH * step, step)
+    return jnp.where(length > 0, reach, step)
 
 
 @_at_full_precision
