@@ -57,10 +57,10 @@ def test_a_pair_without_has_aux_is_named():
 
 
 def test_step_has_a_forward_derivative_and_says_what_to_do_for_a_reverse_one(first):
-    def after_steps(target):
+    def stepped(target):
         last = jax.lax.fori_loop(0, 60, lambda _, s: MOMENTUM.step(problem_of(target), s), first)
         return last.x["a"].sum()
 
-    assert_allclose(jax.jacfwd(after_steps)(TARGET), [1, 0], atol=1e-5)
+    assert_allclose(jax.jacfwd(stepped)(TARGET), [1, 0], atol=1e-5)
     with pytest.raises(ValueError, match="Differentiate minimize instead"):
-        jax.grad(lambda t: MOMENTUM.step(problem_of(t), first).x["a"].sum())(TARGET)
+        jax.eval_shape(jax.grad(stepped), TARGET)

@@ -46,6 +46,7 @@ def test_a_lasso_with_an_intercept_is_that_of_scikit_learn():
     assert_allclose(sol.value[0], y.var() / 2)
 
 
+@pytest.mark.filterwarnings("ignore:'C' was deprecated")
 def test_logistic_regression_is_that_of_scikit_learn_and_compiles_nothing_more(compilations):
     linear_path(Y[:, 0])
     labels, _ = np.where(Y[:, 0] > np.quantile(Y[:, 0], 0.3), 1.0, -1.0), compilations.clear()
@@ -59,8 +60,9 @@ def test_logistic_regression_is_that_of_scikit_learn_and_compiles_nothing_more(c
 
 
 def test_data_with_a_nan_has_no_largest_factor():
-    with pytest.raises(ValueError, match="the data has a NaN"):
-        linear_path(Y[:, 0], table=np.where(A == A.max(), np.nan, A))
+    with pytest.warns(RuntimeWarning, match="100 NONFINITE"):
+        factors, _ = linear_path(Y[:, 0], table=np.where(np.eye(30, 20), np.nan, A))
+    assert np.isnan(factors).all()
 
 
 def test_a_multi_task_lasso_is_that_of_scikit_learn_and_has_its_derivative():
@@ -69,11 +71,12 @@ def test_a_multi_task_lasso_is_that_of_scikit_learn_and_has_its_derivative():
 
     def ours(Y):
         term = prox.Separable({"w": prox.GroupL2(axis=1), "b": None})
-        factors, sol = jar.path(loss, {"w": np.zeros((20, 2)), "b": np.zeros(2)}, term, args=(Y,))
+        x0 = {"w": np.zeros((20, 2)), "b": np.zeros(2)}
+        factors, sol = jar.path(loss, x0, term, 8, args=(Y,), solver=MOMENTUM, atol=1e-11)
         return factors, sol.x["w"]
 
     def theirs(Y):
-        alphas, coefficients, _ = lasso_path(CENTRED, Y - Y.mean(axis=0), **EXACT)
+        alphas, coefficients, _ = lasso_path(CENTRED, Y - Y.mean(axis=0), alphas=8, **EXACT)
         return alphas, coefficients.T
 
     found, pull_back = jax.vjp(ours, Y)
@@ -94,14 +97,15 @@ def test_a_failed_factor_does_not_spoil_the_next_in_any_fold():
 
     def fold(target, factors):
         options = {"args": (target,), "has_aux": True, "solver": MOMENTUM, "atol": 1e-9}
-        return jar.path(loss, np.zeros(4), shrink, factors, **options)[1]
+        return jar.path(loss, np.zeros(4), shrink, factors, max_evals=60, **options)[1]
 
     targets, factors = np.stack([TARGET, 5 * TARGET]), np.array([6, np.nan, 4, 1, 2.25, -1, 3])
     sol = jax.jit(jax.vmap(fold, (0, None)))(targets, factors)
     names = [jar.Status(code).name for code in np.asarray(sol.status)[0, 1::2]]
-    assert names == ["NONFINITE", "DIVERGED", "NONFINITE"] and np.all(sol.success[:, ::2])
+    assert names == ["NONFINITE", "MAX_EVALS", "NONFINITE"] and np.all(sol.success[:, ::2])
     sizes = np.maximum(np.abs(targets[:, None]) - factors[::2, None], 0) * [0, 1, 1, 1]
     assert_allclose(sol.x[:, ::2], np.sign(targets[:, None]) * sizes, atol=1e-8)
+    assert sol.x[0, 3, 0] > 100 and sol.num_evals.max() == 60 and sol.num_evals[:, 4].max() < 15
     assert_array_equal(sol.aux, sol.x[..., 1])
 
 
@@ -110,23 +114,24 @@ def test_a_constraint_on_kx_lowers_the_largest_factor():
 
     def ours(target):
         zero_sum = jar.Composite(prox.Box(0.0, 0.0), jnp.sum)
-        options = {"args": (target,), "composite": zero_sum, "solver": MOMENTUM}
-        factors, sol = jar.path(distance, np.zeros(4), prox.L1(), 4, **options)
+        factors, sol = jar.path(
+            distance, np.zeros(4), prox.L1(), 4, args=(target,), composite=zero_sum
+        )
         return factors[0], sol
 
     largest, slope, sol = jax.jvp(ours, (TARGET,), (np.array([1.0, 7, -2, 7]),), has_aux=True)
-    assert sol.success.all()
-    assert_allclose([largest, slope], [1.75, 1.5], rtol=1e-3)
-    assert_allclose(sol.x[:2], [np.zeros(4), [1.325, 0.825, -1.825, -0.325]], atol=1e-3)
+    assert sol.success.all() and not sol.x[0].any()
+    assert_allclose(sol.duals[0][:2], [1.25, 1.5], atol=1e-3)
+    assert_allclose([largest, slope], [1.75, 1.5], rtol=1e-6)
+    assert_allclose(sol.x[:2], [np.zeros(4), [1.325, 0.825, -1.825, -0.325]], atol=1e-6)
 
 
 def test_without_a_prox_the_factor_is_on_the_terms_on_kx():
-    def values(factors):
-        options = {"composite": jar.total_variation(1.0), "max_evals": 1, "solver": MOMENTUM}
-        return jar.path(distance, TARGET, None, factors, **options)[1].value
-
-    with jax.disable_jit(), pytest.warns(RuntimeWarning, match="MAX_EVALS"):
-        assert_allclose(values([2.0, 0.0]), [10, 0])
+    """Two levels move towards each other by the factor over their lengths, until they meet."""
+    steps, options = np.array([0.0, 0, 4, 4]), {"solver": MOMENTUM, "atol": 1e-9}
+    options |= {"args": (steps,), "composite": jar.total_variation(0.5)}
+    _, sol = jar.path(distance, np.zeros(4), None, [10, 4, 0], **options)
+    assert_allclose(sol.x, [[2, 2, 2, 2], [1, 1, 3, 3], steps], atol=1e-7)
 
 
 def test_a_wide_linear_model_keeps_its_working_set():

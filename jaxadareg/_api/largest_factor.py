@@ -50,7 +50,8 @@ def begun(objective: AnyObjective, norm: TracedTerm, held: Witness) -> Search:
     direction = steepest_direction(norm, pull)
     bound = lower_bound(norm, pull, direction)
     # Constraints that keep the penalty from 0 have multipliers as large as the factor.
-    bound = jnp.where(norm.is_valid & (bound < holding_factor(pull) ** 0.75), bound, jnp.nan)
+    is_held = (bound < holding_factor(pull) ** 0.75) & jnp.isfinite(tree.norm(pull))
+    bound = jnp.where(norm.is_valid & is_held, bound, jnp.nan)
     held = held._replace(factor=2 * bound)  # It holds x as well, and magnifies no rounding.
     return Search(held, held, direction, bound, jnp.bool_(False), bound / _DESCENT)
 

@@ -15,13 +15,13 @@ from jaxadareg._api.minimize import minimize
 from jaxadareg._api.solution import Solution
 from jaxadareg._api.solve_path import Solves, solve_path
 from jaxadareg._diff.implicit import Context
-from jaxadareg._jax import tree
+from jaxadareg._jax import tree, varying
 from jaxadareg._jax.control import is_traced
 from jaxadareg._jax.packing import unpack
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.coupling import CompositeObjective
 from jaxadareg._problem.factor import with_factor
-from jaxadareg._problem.objective import Objective, TracedTerm, term_of
+from jaxadareg._problem.objective import TracedTerm, term_of
 from jaxadareg._problem.problem import Problem
 from jaxadareg._run.batches import run_members
 from jaxadareg.prox import Term, Zero
@@ -68,6 +68,8 @@ def path(
     options = defaults | options
     problem = Problem(fun, prox, options.pop("args"), has_aux=options.pop("has_aux"))
     with jax.transfer_guard("allow"):
+        # Under `shard_map`, x differs between the devices if the factors do.
+        x0 = varying.over(varying.axes_of(factors), x0)
         call = traced_call(problem, x0, Options(**options))
         if (on_rows := prox is None) and not isinstance(call.objective, CompositeObjective):
             raise TypeError("path needs a term to multiply: give prox, or composite")
@@ -79,10 +81,10 @@ def path(
         )
         if is_traced(inputs):
             rows = _differentiable(call, rows, grid, norm, search, on_rows)
-        elif search is not None and not is_traced(search) and np.isnan(search.largest):
+        elif search and search.held.duals and not is_traced(search) and np.isnan(search.largest):
             raise ValueError(
-                "path found no factor at which the penalty holds x. Either the data has a NaN, or "
-                f"the terms on Kx keep the penalty above 0. {_GIVE_FACTORS}"
+                "path found no factor at which the penalty holds x. Either the terms on Kx keep "
+                f"the penalty above 0, or the data has a NaN. {_GIVE_FACTORS}"
             )
         return rows.factors, delivered(call, rows.solution)
 
@@ -116,9 +118,8 @@ def _differentiable(
     """Each solution has its own derivative, so none passes through the loop."""
     factors = own = jnp.asarray(grid)
     if search is not None:
-        factors = own = grid * differentiable_factor(call.objective, norm, search)
-        if isinstance(call.objective, Objective):  # The first x is at a kink, and is held there.
-            own = factors.at[0].set(search.held.factor)
+        factors = grid * differentiable_factor(call.objective, norm, search)
+        own = factors.at[0].set(search.held.factor)  # The first x is at a kink, and stays held.
 
     def of_row(factor: Array, solution: Solution, context: Context) -> Solution:
         return differentiable(call, with_factor(call.objective, factor, on_rows), solution, context)

@@ -15,6 +15,7 @@ from jaxadareg._api.solve import solve
 from jaxadareg._diff.implicit import Context
 from jaxadareg._diff.optimality_map import AnyObjective
 from jaxadareg._jax import tree, varying
+from jaxadareg._jax.control import once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._linear_model.design import Design
 from jaxadareg._problem.dual_norm import holding_factor
@@ -25,12 +26,20 @@ from jaxadareg._stop.request import Request, Status
 
 
 class Start(NamedTuple):
-    """Of the next solve. The last three are fields of its `Request`."""
+    """Of a solve. The last three are fields of its `Request`."""
 
     x: PyTree
     warm: Any
     scales: Any
     duals: PyTree
+
+
+class Leg(NamedTuple):
+    """The last solve. The next starts at its end, unless its start is the better guess."""
+
+    start: Start
+    end: Start
+    status: Array
 
 
 class Solves(NamedTuple):
@@ -54,25 +63,26 @@ def solve_path(
     """With a `norm`, the `factors` are shares of the largest, which the first solves find."""
 
     @jax.jit  # It is traced once, though the search asks for its shapes too.
-    def advance(start: Start, factor: Array) -> tuple[Start, Solves]:
-        own = replace(request, warm=start.warm, scales=start.scales, duals=start.duals)
-        solution, context = solve(with_factor(objective, factor, on_rows), start.x, own, design)
-        return _next_start(start, request, solution), Solves(factor, solution, context)
+    def advance(last: Leg, factor: Array) -> tuple[Leg, Solves]:
+        return _advance(with_factor(objective, factor, on_rows), request, design, last, factor)
 
     is_plain = isinstance(objective, Objective)
     warm = (request.warm or cold_start(x0, request.solver.keeps_pairs)) if is_plain else None
-    first = tree.astype(Start(x0, warm, request.scales, request.duals), tree.real_dtype(x0))
+    start = tree.astype(Start(x0, warm, request.scales, request.duals), tree.real_dtype(x0))
+    first = varying.over(varying.axes_of((x0, factors)), Leg(start, start, jnp.int32(0)))
     if norm is None:
         return _scan(advance, first, factors)[1], None
 
-    # Without terms on Kx, the solve that begins the search is also that of the first factor.
-    searches, skipped = (1, 0) if is_plain else (1 + PROBES, 1 + PROBES)
-    shares = jnp.concatenate([jnp.ones(skipped, factors.dtype), factors])
-    step = functools.partial(_searching_step, advance, objective, norm, searches)
+    probes = 0 if is_plain else PROBES
+    shares = jnp.concatenate([jnp.ones(probes, factors.dtype), factors])
+    step = functools.partial(_searching_step, advance, objective, norm, probes)
     search = _blank_search(objective, norm, jax.eval_shape(advance, first, holding_factor(x0))[1])
     indices = jnp.arange(len(shares), dtype=jnp.int32)
     (_, search), rows = _scan(step, (first, search), (indices, shares))
-    return jax.tree.map(lambda leaf: leaf[skipped:], rows), search
+    if probes:
+        rows = jax.tree.map(lambda leaf: jnp.concatenate([leaf[:1], leaf[1 + probes :]]), rows)
+    solution = _with_first_row(objective, search, rows.solution)
+    return Solves(factors * search.largest, solution, rows.context), search
 
 
 def _scan(step: Any, first: PyTree, inputs: PyTree) -> tuple[Any, Solves]:
@@ -86,11 +96,28 @@ def _scan(step: Any, first: PyTree, inputs: PyTree) -> tuple[Any, Solves]:
     return lax.scan(marked, varying.over(axes, first), inputs)
 
 
-def _next_start(start: Start, request: Request, solution: Solution) -> Start:
-    """A solve that has broken or run away leaves nothing, so the next starts where it did."""
+def _advance(
+    objective: AnyObjective, request: Request, design: Design | None, last: Leg, factor: Array
+) -> tuple[Leg, Solves]:
+    """One solve of an `objective` that has its `factor`."""
+
+    def is_lower(_: Array) -> Array:
+        """A solve that has failed may have run away, or may have come most of the way."""
+        points = jax.tree.map(lambda *pair: jnp.stack(pair), last.start.x, last.end.x)
+        before, after = lax.map(lambda x: objective.total(x, objective.smooth(x)[0]), points)
+        return objective.has_value & (after < jnp.fmin(before, jnp.inf))
+
+    is_doubtful = (last.status > 0) & (last.status <= int(Status.PRECISION_LIMIT))
+    start = tree.where(once_if(is_doubtful, is_lower, last.status == 0), last.end, last.start)
+    spent = 2 * is_doubtful.astype(jnp.int32)
+    known = {"warm": start.warm, "scales": start.scales, "duals": start.duals}
+    request = replace(request, max_evals=request.max_evals - spent, **known)
+    solution, context = solve(objective, start.x, request, design)
+
     learned = warm_start(start.x, request.solver.keeps_pairs, solution.state, solution.tolerance)
-    reached = Start(solution.x, start.warm and learned, solution._scales, solution.duals)
-    return tree.where(solution.status <= int(Status.PRECISION_LIMIT), reached, start)
+    end = Start(solution.x, start.warm and learned, solution._scales, solution.duals)
+    solution = replace(solution, num_evals=solution.num_evals + spent)
+    return Leg(start, end, solution.status), Solves(factor, solution, context)
 
 
 def _witness(row: Solves) -> Witness:
@@ -107,29 +134,36 @@ def _searching_step(
     advance: Any,
     objective: AnyObjective,
     norm: TracedTerm,
-    searches: int,
-    carry: tuple[Start, Search],
+    probes: int,
+    carry: tuple[Leg, Search],
     place: tuple[Array, Array],
-) -> tuple[tuple[Start, Search], Solves]:
-    (start, search), (index, share) = carry, place
-    factor = jnp.where(index < searches, search.next_factor, share * search.largest)
-    start, row = advance(start, factor)
-    axes = varying.axes_of(search)
+) -> tuple[tuple[Leg, Search], Solves]:
+    (last, search), (index, share) = carry, place
+    factor = jnp.where(index <= probes, search.next_factor, share * search.largest)
+    last, row = advance(last, factor)
 
-    def begin() -> tuple[Search, Array]:
-        """The rounding of Ψ, times the overwhelming factor, must not stay in the value."""
-        found, x = largest_factor.begun(objective, norm, _witness(row)), row.solution.x
-        value = with_factor(objective, found.largest, False).total(x, objective.smooth(x)[0])
-        return varying.over(axes, (found, value))
+    def begin() -> Search:
+        found = largest_factor.begun(objective, norm, _witness(row))
+        return varying.over(varying.axes_of(search), found)
 
-    def go_on() -> tuple[Search, Array]:
-        if searches == 1:
-            return search, row.solution.value
+    def go_on() -> Search:
+        if not probes:
+            return search
         found = largest_factor.probed(objective, norm, search, _witness(row))
-        return tree.where(index < searches, found, search), row.solution.value
+        return tree.where(index <= probes, found, search)
 
     # All members of a batch have the same index, so this stays a branch.
-    search, value = lax.cond(index == 0, begin, go_on)
-    status = jnp.where(jnp.isnan(search.largest), int(Status.NONFINITE), row.solution.status)
-    solution = replace(row.solution, value=value, status=status)
-    return (start, search), Solves(share * search.largest, solution, row.context)
+    return (last, lax.cond(index == 0, begin, go_on)), row
+
+
+def _with_first_row(objective: AnyObjective, search: Search, solution: Solution) -> Solution:
+    """The solve that began the search serves for the largest factor, and has exact zeros.
+
+    Its value has the rounding of Ψ times the overwhelming factor, and its multipliers suit that.
+    """
+    x = search.held.x
+    value = with_factor(objective, search.largest, False).total(x, objective.smooth(x)[0])
+    rows, first = (solution.value, solution.duals), (value, search.probe.duals)
+    value, duals = jax.tree.map(lambda leaf, row: leaf.at[0].set(row), rows, first)
+    status = jnp.where(jnp.isnan(search.largest), int(Status.NONFINITE), solution.status)
+    return replace(solution, value=value, duals=duals, status=status)

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_allclose
 
 import jaxadareg as jar
 from jaxadareg import prox
@@ -58,10 +58,10 @@ def test_the_value_keeps_its_own_derivative():
 
 def test_a_traced_value_out_of_range_gives_nan():
     def slope(smoothing):
-        return jax.grad(lambda target: nearest(target, STILL, smoothing).x.sum())(CORNER)
+        return jax.grad(lambda *point: nearest(*point).x[0], (0, 1, 2))(CORNER, STILL, smoothing)
 
-    slopes = np.asarray(jax.vmap(slope)(np.array([0.0, 1.0, 1.5, -0.1])))
-    assert_array_equal(slopes[:, 0].round(9), [0, 1, np.nan, np.nan])
+    slopes = [slope(smoothing)[0][0] for smoothing in (0.0, 1.0, 1.5, -0.1)]
+    assert_allclose(slopes, [0, 1, np.nan, np.nan], atol=1e-12)
 
 
 @pytest.mark.parametrize("smoothing", [-0.1, 1.5, np.nan, np.ones(2), "0.2", None])
