@@ -2,12 +2,11 @@
 
 Every entrant gets the same folds and weights, in float64. Its tolerance is the loosest power of ten
 at which the duality gap of each answer, computed here, is at most 1e-6 of the objective at 0.
-Times are CPU seconds, without anybody's compiling.
+Nobody's compiling is timed.
 """
 
 import argparse
 import functools
-import time
 import warnings
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -20,10 +19,9 @@ import skglm
 from celer.homotopy import mtl_path
 from scipy.special import entr, expit
 from sklearn.linear_model import LogisticRegression, lasso_path
-from threadpoolctl import threadpool_limits
 
 import jaxadareg as jar
-from benchmarks import page
+from benchmarks import page, timing
 
 FOLDS, WEIGHTS, GAP, SEED = 5, 100, 1e-6, 1
 # kind, rows and columns of a fold's training set
@@ -158,16 +156,6 @@ def accurate(run: Callable[[float], Any], task: Task, first: int = 3) -> int | N
     return next(tried, None)
 
 
-def cpu_seconds(run: Callable[[], Any]) -> float:
-    """Over all threads: the least of as many runs as start within a second."""
-    times: list[float] = []
-    while sum(times) < 1:
-        began = time.process_time()
-        jax.block_until_ready(run())
-        times.append(time.process_time() - began)
-    return min(times)
-
-
 def entrants(task: Task) -> Iterator[tuple[str, Callable[[], Any]]]:
     """Each with its tolerance found and its code compiled."""
     run = ours(task)
@@ -176,7 +164,7 @@ def entrants(task: Task) -> Iterator[tuple[str, Callable[[], Any]]]:
     one, fits, trials = task._replace(folds=task.folds[:1]), peers_of(task.kind), {}
     for name, fit in fits.items():
         if digits := accurate(run := functools.partial(on_folds, fit, one), one):
-            trials[name] = digits, cpu_seconds(functools.partial(run, 10.0**-digits))
+            trials[name] = digits, timing.seconds(functools.partial(run, 10.0**-digits))
     fastest = min(seconds for _, seconds in trials.values())
     for name, (digits, seconds) in trials.items():
         run = functools.partial(on_folds, fits[name], task)
@@ -185,7 +173,7 @@ def entrants(task: Task) -> Iterator[tuple[str, Callable[[], Any]]]:
 
 
 def row_of(name: str, runs: dict[str, Callable[[], Any]]) -> list[str]:
-    times = {entrant: cpu_seconds(run) for entrant, run in runs.items()}
+    times = {entrant: timing.best_seconds(run, budget=1) for entrant, run in runs.items()}
     own, (_, rows, columns) = times.pop("jaxadareg"), SHAPES[name]
     best = min(times, key=times.__getitem__)
     figures = f"{times[best]:.2f}", f"{own:.2f}", f"{times[best] / own:.2g}"
@@ -193,7 +181,7 @@ def row_of(name: str, runs: dict[str, Callable[[], Any]]) -> list[str]:
 
 
 def report(rows: list[list[str]]) -> str:
-    header = "problem", "fastest peer", "its CPU seconds", "`path`", "times as fast"
+    header = "problem", "fastest peer", "its seconds", "`path`", "times as fast"
     return f"{page.machine()}\n\n{page.table(header, rows, text_columns=2)}"
 
 
@@ -202,7 +190,6 @@ def main() -> None:
     parser.add_argument("--write", action="store_true", help="put the table into the guide")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
-    threadpool_limits(1)  # At these sizes, more threads of BLAS slow the peers down.
     warnings.simplefilter("ignore")  # The gap is the judge.
     print(text := report([row_of(name, dict(entrants(task_of(name, SEED)))) for name in SHAPES]))
     if options.write:
