@@ -35,7 +35,7 @@ class Witness(NamedTuple):
     context: Context
 
 
-class Search(NamedTuple):
+class FactorSearch(NamedTuple):
     held: Witness
     probe: Witness  # the best, or `held` if none has moved x
     direction: PyTree  # in which x leaves `held`, unpacked
@@ -44,7 +44,7 @@ class Search(NamedTuple):
     next_factor: Array
 
 
-def begun(objective: AnyObjective, norm: TracedTerm, held: Witness) -> Search:
+def begun(objective: AnyObjective, norm: TracedTerm, held: Witness) -> FactorSearch:
     """After the solve with the overwhelming factor."""
     pull = _pull(objective, held.x, held.duals)
     direction = steepest_direction(norm, pull)
@@ -53,22 +53,24 @@ def begun(objective: AnyObjective, norm: TracedTerm, held: Witness) -> Search:
     is_held = (bound < holding_factor(pull) ** 0.75) & jnp.isfinite(tree.norm(pull))
     bound = jnp.where(norm.is_valid & is_held, bound, jnp.nan)
     held = held._replace(factor=2 * bound)  # It holds x as well, and magnifies no rounding.
-    return Search(held, held, direction, bound, jnp.bool_(False), bound / _DESCENT)
+    return FactorSearch(held, held, direction, bound, jnp.bool_(False), bound / _DESCENT)
 
 
-def probed(objective: AnyObjective, norm: TracedTerm, search: Search, probe: Witness) -> Search:
+def probed(
+    objective: AnyObjective, norm: TracedTerm, search: FactorSearch, probe: Witness
+) -> FactorSearch:
     """A probe stays a little below the best bound, so that x moves by more than its error."""
     margin = max(1e-4, 30 * tree.epsilon(probe.x) ** 0.5)
     direction = unpack(tree.sub(probe.x, search.held.x))
     bound = lower_bound(norm, _pull(objective, search.held.x, probe.duals), direction)
     bound = jnp.minimum(bound, search.held.factor / 2)
     has_moved = probe.context.is_solved & (bound > (1 + margin / 2) * probe.factor)
-    better = Search(search.held, probe, direction, bound, has_moved, (1 - margin) * bound)
+    better = FactorSearch(search.held, probe, direction, bound, has_moved, (1 - margin) * bound)
     lower = jnp.where(search.has_moved, probe.factor, probe.factor / _DESCENT)
     return tree.where(has_moved, better, search._replace(next_factor=lower))
 
 
-def differentiable_factor(objective: AnyObjective, norm: TracedTerm, search: Search) -> Array:
+def differentiable_factor(objective: AnyObjective, norm: TracedTerm, search: FactorSearch) -> Array:
     """`search.largest`, with its derivatives. At a maximum, the direction's own do not count."""
 
     def point_of(witness: Witness) -> tuple[PyTree, PyTree]:

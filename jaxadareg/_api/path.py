@@ -10,7 +10,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from jaxadareg._api.call import Call, Options, as_count, delivered, differentiable, traced_call
-from jaxadareg._api.largest_factor import Search, differentiable_factor
+from jaxadareg._api.largest_factor import FactorSearch, differentiable_factor
 from jaxadareg._api.minimize import minimize
 from jaxadareg._api.solution import Solution
 from jaxadareg._api.solve_path import Solves, solve_path
@@ -113,7 +113,7 @@ def _grid(factors: Any, term: Term, call: Call) -> tuple[Any, TracedTerm | None]
 
 
 def _differentiable(
-    call: Call, rows: Solves, grid: Any, norm: Any, search: Search | None, on_rows: bool
+    call: Call, rows: Solves, grid: Any, norm: Any, search: FactorSearch | None, on_rows: bool
 ) -> Solves:
     """Each solution has its own derivative, so none passes through the loop."""
     factors = own = jnp.asarray(grid)

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadareg._api import largest_factor
-from jaxadareg._api.largest_factor import PROBES, Search, Witness
+from jaxadareg._api.largest_factor import PROBES, FactorSearch, Witness
 from jaxadareg._api.solution import Solution
 from jaxadareg._api.solve import solve
 from jaxadareg._diff.implicit import Context
@@ -59,7 +59,7 @@ def solve_path(
     norm: TracedTerm | None,
     *,
     on_rows: bool,
-) -> tuple[Solves, Search | None]:
+) -> tuple[Solves, FactorSearch | None]:
     """With a `norm`, the `factors` are shares of the largest, which the first solves find."""
 
     @jax.jit  # It is traced once, though the search asks for its shapes too.
@@ -124,7 +124,7 @@ def _witness(row: Solves) -> Witness:
     return Witness(row.solution.x, row.solution.duals, row.factors, row.context)
 
 
-def _blank_search(objective: AnyObjective, norm: TracedTerm, like: Solves) -> Search:
+def _blank_search(objective: AnyObjective, norm: TracedTerm, like: Solves) -> FactorSearch:
     shapes = jax.eval_shape(largest_factor.begun, objective, norm, _witness(like))
     blank = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
     return blank._replace(next_factor=holding_factor(blank.direction))
@@ -135,18 +135,18 @@ def _searching_step(
     objective: AnyObjective,
     norm: TracedTerm,
     probes: int,
-    carry: tuple[Leg, Search],
+    carry: tuple[Leg, FactorSearch],
     place: tuple[Array, Array],
-) -> tuple[tuple[Leg, Search], Solves]:
+) -> tuple[tuple[Leg, FactorSearch], Solves]:
     (last, search), (index, share) = carry, place
     factor = jnp.where(index <= probes, search.next_factor, share * search.largest)
     last, row = advance(last, factor)
 
-    def begin() -> Search:
+    def begin() -> FactorSearch:
         found = largest_factor.begun(objective, norm, _witness(row))
         return varying.over(varying.axes_of(search), found)
 
-    def go_on() -> Search:
+    def go_on() -> FactorSearch:
         if not probes:
             return search
         found = largest_factor.probed(objective, norm, search, _witness(row))
@@ -156,7 +156,7 @@ def _searching_step(
     return (last, lax.cond(index == 0, begin, go_on)), row
 
 
-def _with_first_row(objective: AnyObjective, search: Search, solution: Solution) -> Solution:
+def _with_first_row(objective: AnyObjective, search: FactorSearch, solution: Solution) -> Solution:
     """The solve that began the search serves for the largest factor, and has exact zeros.
 
     Its value has the rounding of Ψ times the overwhelming factor, and its multipliers suit that.
