@@ -148,11 +148,11 @@ class Solution:
         shapes = jax.tree.map(lambda leaf: f"{leaf.dtype}{list(leaf.shape)}", self.x)
         layout = str(shapes).replace("'", "")
         residual, tolerance = _span(self.residual, ".2g"), _span(self.tolerance, ".2g")
+        is_measured = np.any(np.asarray(self.error) < np.inf)
+        error = f" (error {_span(self.error, '.1g')})" if is_measured else ""
         lines = [
             f"Solution: {', '.join(tally)}",
-            f"  x            {layout} (error {_span(self.error, '.1g')})".replace(
-                " (error inf)", ""
-            ),
+            f"  x            {layout}{error}",
             f"  value        {_span(self.value, '.8g')}",
             f"  residual     {residual} (tolerance {tolerance})",
             f"  evaluations  {_span(self.num_evals, 'd')} in {_span(self.num_steps, 'd')} steps",

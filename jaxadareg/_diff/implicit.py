@@ -27,6 +27,8 @@ from jaxadareg._problem.staging import run_sealed
 from jaxadareg._run.batches import run_members
 
 _POWER_STEPS = 3
+# Smoothing shortens the step by no more than this factor, by which it worsens Newton's system.
+_LEAST_REACH = 1e-4
 
 
 class Context(NamedTuple):
@@ -37,6 +39,7 @@ class Context(NamedTuple):
     rtol: Array  # for the linear solve
     is_solved: Array  # whether x counts as a solution, without which it has no derivative
     budget: Array | None = None  # of the linear solve, if the derivative is approximate
+    smoothing: Array | None = None
 
 
 @jax.custom_jvp
@@ -71,18 +74,24 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     def gradient(objective: AnyObjective, z: PyTree) -> PyTree:
         return metric.to_x(optimality_map.gradient(objective, metric.to_x(z)))
 
-    def prox(objective: AnyObjective, u: PyTree) -> PyTree:
+    def exact_prox(objective: AnyObjective, u: PyTree) -> PyTree:
         return metric.from_x(optimality_map.prox(objective, metric.to_x(u), step, metric.weights))
+
+    def prox(objective: AnyObjective, u: PyTree) -> PyTree:
+        output, share = exact_prox(objective, u), context.smoothing
+        return output if share is None else optimality_map.smoothed(objective, u, output, share)
 
     grad, hessian = symmetric_derivative(lambda z: gradient(objective, z), z)
     step = run_sealed(_balanced_step, *lax.stop_gradient((z, grad, hessian, context.step)))
+    if context.smoothing is not None:
+        step = _smoothing_step(*lax.stop_gradient((z, grad, step)))
     u = tree.add_scaled(z, -step, turned(is_saddle, grad))
     _, free = symmetric_derivative(lambda u: prox(objective, u), u)
 
     # dT in two parts, so that the change in ∇f needs no other derivative of the prox than J.
     changes = _tangent(lambda o: (gradient(o, z), prox(o, u)), objective, tangents[0], context)
     push = tree.add_scaled(changes[1], -step, free(turned(is_saddle, changes[0])))
-    damping = None if context.budget is None else _damping(z, grad, step, prox(objective, u))
+    damping = None if context.budget is None else _damping(z, grad, step, exact_prox(objective, u))
     return x, metric.to_x(
         _solve(NewtonSystem(free, hessian, step, None, damping, is_saddle), push, context)
     )
@@ -110,6 +119,17 @@ def _balanced_step(x: PyTree, grad: PyTree, hessian: Linear, solver_step: Array)
     slope = jnp.minimum(tree.norm(grad) / tree.as_unit(tree.norm(x)), 1 / solver_step)
     step = 1 / jnp.maximum(curvature, slope)
     return jnp.where((step > 0) & (step < jnp.inf), step, solver_step)
+
+
+def _smoothing_step(x: PyTree, grad: PyTree, step: Array) -> Array:
+    """One that moves x by no more than its length. Smoothing lets held entries move in proportion.
+
+    So they move less as the forces that hold them grow. With a fixed step, training would push
+    those forces up without end, and the entries that are free would count for less and less.
+    """
+    length, force = tree.norms(x, grad)
+    reach = jnp.clip(length / tree.as_unit(force), _LEAST_REACH * step, step)
+    return jnp.where(length > 0, reach, step)
 
 
 @_at_full_precision
