@@ -11,7 +11,16 @@ import optax
 from jax import Array, lax
 
 from jaxadareg._api.formats import restored_state
-from jaxadareg._api.solvers import AdaReg, Solver, as_solver, first_state, next_state, state_layout
+from jaxadareg._api.solvers import (
+    NO_REVERSE_MODE,
+    AdaReg,
+    Solver,
+    as_solver,
+    first_state,
+    next_state,
+    state_layout,
+)
+from jaxadareg._diff.forward_only import forward_only
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import is_traced, once_if
 from jaxadareg._jax.packing import pack, unpack
@@ -90,7 +99,9 @@ def as_optax(
         kinds = _kinds(params, x := as_parameters(params))
         problem, x = packed_problem(problem, x)
         inputs = narrowed(solver, tree.real_dtype(x)), objective_of(problem, x), x, kinds, state
-        return (run_differentiable if is_traced(inputs) else run_sealed)(_advance, *inputs)
+        if not is_traced(inputs):
+            return run_sealed(_advance, *inputs)
+        return forward_only(run_differentiable(_advance, *inputs), NO_REVERSE_MODE)
 
     return optax.GradientTransformationExtraArgs(init, update)
 

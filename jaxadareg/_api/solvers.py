@@ -28,8 +28,8 @@ from jaxadareg._solvers.state import S, State, StateWithAux, cold_start
 _CHOICES = {"shortcut": ("auto", "momentum", "quasi-newton"), "metric": ("auto", "none")}
 AnyState = State | StateWithAux
 
-_NO_REVERSE_MODE = (
-    "jax.grad cannot go through solver.step, whose line searches are loops of unknown length. "
+NO_REVERSE_MODE = (
+    "jax.grad cannot go through a solver's step, whose line searches are loops of unknown length. "
     "Differentiate minimize instead: with warm_start, max_evals and "
     'derivative="approximate", it too takes only a few steps. jax.jvp and jax.jacfwd do work here.'
 )
@@ -52,7 +52,7 @@ class Solver(Settings):
         inputs = narrowed(self, tree.real_dtype(x)), objective, x, state
         if not is_traced(inputs):
             return run_sealed(_stepped, *inputs)
-        return forward_only(run_differentiable(_stepped, *inputs), _NO_REVERSE_MODE)
+        return forward_only(run_differentiable(_stepped, *inputs), NO_REVERSE_MODE)
 
     def restore(
         self, problem: Problem, x0: PyTree, leaves: Iterable[ArrayLike] | Mapping[str, ArrayLike]

@@ -87,7 +87,9 @@ def measured(problem: CompositeObjective, x: PyTree, duals: Rows, old: Scaling) 
     # Nor has it multipliers, but the slope of h on that way shows what they will be.
     fall = coupling.value(onto_domain(coupling.term, image, weights)) - coupling.value(least)
     force = jnp.fmax(force, jnp.where(distance > 0, fall / tree.as_unit(distance), 0))
-    penalty = natural_penalty(new.curvature, force, jnp.where(length > 0, length, distance))
+    # A penalty that suits a start next to 0 would turn the rounding of Kx into huge multipliers.
+    way = jnp.where(length > tree.epsilon(x) ** 0.5 * distance, length, distance)
+    penalty = natural_penalty(new.curvature, force, way)
     return Measurement(new, penalty, length, force, num_evals)
 
 

@@ -46,6 +46,17 @@ def test_a_slice_of_each_family(name, dtype):
     assert max(refused, default=0) <= 20 * np.median(solved)
 
 
+@pytest.mark.slow
+def test_a_start_next_to_zero_does_not_inflate_the_multipliers():
+    costs = np.random.default_rng(0).uniform(size=(5, 5))
+    right = costs[scipy.optimize.linear_sum_assignment(costs)].sum()
+    sums = Composite(prox.Box(1.0, 1.0), lambda plan: jnp.append(plan.sum(0), plan.sum(1)))
+    for size in 10.0 ** -np.arange(0, 38, 2, dtype=np.float32):
+        start = np.full((5, 5), size, np.float32)
+        sol = jar.minimize(jnp.vdot, start, prox.NonNegative(), args=(costs,), composite=sums)
+        assert sol.success and abs(sol.value / right - 1) < 1e-3
+
+
 def test_median_regression_on_the_stack_loss_table():
     table = stackloss.load()
     sol = models.quantile_regression(np.array(table.exog), np.array(table.endog), 0.5).solve(float)
