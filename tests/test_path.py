@@ -158,7 +158,8 @@ def test_a_term_with_no_largest_factor_asks_for_the_factors(term):
         ({"factors": 0.5}, "must be a real vector"),
         ({"factors": []}, "not empty"),
         ({"factors": 0}, "at least 1"),
-        ({"tol": 1e-3}, "unexpected keyword argument 'tol'"),
+        ({"tol": 1e-3}, "For tol, use atol"),
+        ({"eps": 1e-3}, "unexpected keyword argument 'eps'"),
         ({"prox": None, "factors": [1.0]}, "needs a term"),
     ],
 )

@@ -102,7 +102,7 @@ def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
         point=tree.where(is_lower & ~is_first, trial, now.point),
         last=new._replace(size=jnp.where(has_shrunk, new.size + jnp.finfo(L.dtype).tiny, 0)),
         free=free,
-        small_count=jnp.where(is_small, now.small_count + 1 + is_tiny, 0),
+        small_count=jnp.where(is_small, now.small_count + 1 + is_tiny.astype(jnp.int32), 0),
         is_right=is_right,
         goes_on=goes_on & (has_shrunk | is_small),
         num_evals=now.num_evals + 1 + new.products,

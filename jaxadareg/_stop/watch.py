@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._jax import tree
+from jaxadareg._problem.metric import divided
 from jaxadareg._solvers.state import State
 from jaxadareg._stop.accuracy import NEAR_FLOOR, ON_FLOOR, Survey
 from jaxadareg._stop.progress import Progress
@@ -42,8 +43,9 @@ def stall_of(
     is_steep = best.residual > KINK_SHARE * state.first_mapping_norm
     is_stuck |= is_steep & seen.is_at_rest & (state.num_evals >= KINK_EVALS)
     is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
-    is_bounded = seen.is_at_rest | (point.size <= 2 * best.size)
-    is_on_floor = is_probed & ((is_lost & seen.is_at_rest) | (is_stuck & is_bounded))
+    is_bounded = seen.length <= 2 * tree.norm(divided(best.x, state.scales))
+    is_bounded |= point.size <= 2 * best.size  # That also serves where x is next to 0.
+    is_on_floor = is_probed & ((is_lost & seen.is_at_rest) | is_stuck) & is_bounded
 
     # φ still falls far ahead, or has fallen until rounding hides the residual, or the start.
     is_unbounded = is_probed & (far_slope < -0.01 * best.residual)
