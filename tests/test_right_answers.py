@@ -99,6 +99,14 @@ def test_the_rounding_of_a_weak_group_norm_does_not_pass_for_many_solutions():
     assert found.status == "CONVERGED" and found.error <= min(10 * found.estimate, 1e-3)
 
 
+@pytest.mark.slow
+def test_a_start_high_on_an_exponential_gives_no_false_success():
+    """f falls from 1e297 to 1e28 in a few steps, and its curvature with it."""
+    case = planted.regression(13650, np.float64, planted.SHAPES[1], "simplex")
+    found = fit(case, np.float64, max_evals=3000)
+    assert found.status != "CONVERGED" or found.error <= WRONG[np.float64]
+
+
 def test_where_rounding_hides_the_answer_the_message_says_what_to_do():
     A, b = regression()
     sol = solve(A + 3e5, b, prox.L1(0.0), dtype=np.float32)

@@ -43,13 +43,14 @@ def swept(
     """
     belief = jnp.asarray(_BELIEF, tree.real_dtype(bends)).at[sweep - 1].get(mode="clip")
     if K is None:
-        least = tree.epsilon(bends) ** 2
+        # An exponential can change the level by any factor, so only the spread is bounded.
+        least, level = tree.epsilon(bends) ** 2, geometric_mean(bends)
         squares = jax.tree.map(
-            lambda v: jnp.where(v > 0, jnp.clip(v, least, 1 / least) ** 2, 0), bends
+            lambda v: jnp.where(v > 0, jnp.clip(v / level, least, 1 / least) ** 2, 0), bends
         )
         typical = _NORMAL_SPREAD * geometric_mean(squares, least / _NORMAL_SPREAD)
         factors = jax.tree.map(lambda v: lax.rsqrt(jnp.sqrt(_blend(v, typical, belief))), squares)
-        return tree.times(factors, columns), None, jnp.bool_(False)
+        return tree.scale(lax.rsqrt(level), tree.times(factors, columns)), None, jnp.bool_(False)
 
     squares = mean_square(K.rows, K.forward, columns, K.x, sweep)
     are_even = jnp.all(jnp.stack([_is_even(leaf) for leaf in jax.tree.leaves(squares)]))
