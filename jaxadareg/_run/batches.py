@@ -56,7 +56,7 @@ def _with_rule(*inputs: PyTree, member: Callable[..., T], may_share: bool, **sta
     def rule(size: int, is_batched: list[bool], *leaves: Array) -> tuple[T, PyTree]:
         own = [leaf if flag else None for leaf, flag in zip(leaves, is_batched, strict=True)]
         shared = [None if flag else leaf for leaf, flag in zip(leaves, is_batched, strict=True)]
-        together = jax.vmap(one, tuple(0 if flag else None for flag in is_batched))
+        together: Callable[..., T] = jax.vmap(one, tuple(0 if v else None for v in is_batched))
         if platform.may_be_sharded(leaves) or (
             may_share and not entries and _lockstep_pays(size, unknowns, own, shared)
         ):
