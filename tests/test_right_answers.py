@@ -100,10 +100,11 @@ def test_the_rounding_of_a_weak_group_norm_does_not_pass_for_many_solutions():
 
 
 @pytest.mark.slow
-def test_a_start_high_on_an_exponential_gives_no_false_success():
-    """f falls from 1e297 to 1e28 in a few steps, and its curvature with it."""
-    case = planted.regression(13650, np.float64, planted.SHAPES[1], "simplex")
-    found = fit(case, np.float64, max_evals=3000)
+@pytest.mark.parametrize(("seed", "is_linear_model"), [(13650, False), (75190, True)])
+def test_a_start_high_on_an_exponential_gives_no_false_success(seed, is_linear_model):
+    """f falls by over a hundred decades in a few steps, and its curvature with it."""
+    case = planted.regression(seed, np.float64, planted.SHAPES[1], "simplex")
+    found = fit(case, np.float64, is_linear_model, max_evals=3000)
     assert found.status != "CONVERGED" or found.error <= WRONG[np.float64]
 
 

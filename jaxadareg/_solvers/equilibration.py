@@ -55,11 +55,14 @@ def _digest(rescaled: Rescaled, setup: Setup, job: Job, trial: Trial) -> Job:
     ratios = divided(draft, job.state.scales)
     inverses = (jax.tree.map(jnp.reciprocal, vector) for vector in (ratios, draft))
     sizes = divided(held.x, draft), tree.times(draft, tree.scale(1 / L, held.grad))
-    *spread, x_size, step_size = tree.maxima(ratios, *inverses, *tree.moduli(sizes))
+    *spread, x_size, step_size, bend = tree.maxima(ratios, *inverses, *tree.moduli(sizes), bends)
+    # Where no probe meets any curvature, it is below the slope over the length of x.
+    share = jnp.where((bend == 0) & (step_size > 0) & (step_size < x_size), step_size / x_size, 1)
     retreat = jnp.where(is_local, old.retreat, _RETREAT * old.retreat)
     has_left = old.has_left_domain | ~trial.point.is_finite
     job = job.going_on(probing=Probing(draft, jnp.maximum(x_size, step_size), retreat, has_left))
-    return tree.where(work.count == scales.SWEEPS, _adopted(rescaled, setup, job, *spread), job)
+    adopted = _adopted(rescaled, setup, job, share, *spread)
+    return tree.where(work.count == scales.SWEEPS, adopted, job)
 
 
 def _is_local(job: Job, trial: Trial) -> Array:
@@ -70,17 +73,16 @@ def _is_local(job: Job, trial: Trial) -> Array:
     return trial.point.is_finite & ~(trial.in_units_of_f(trial.sy) > allowed)
 
 
-def _adopted(
-    rescaled: Rescaled, setup: Setup, job: Job, most: Array, over_least: Array, stiffest: Array
-) -> Job:
+def _adopted(rescaled: Rescaled, setup: Setup, job: Job, share: Array, *spread: Array) -> Job:
     """The state with the new scales, if they differ from the old by more than chance would.
 
     The ratios of new to old lie between 1/`over_least` and `most`. 1/`stiffest` is the least new.
+    The curvature is `share` of what the draft stands for.
     """
-    draft, largest, *_ = job.work.probing
+    (draft, largest, *_), (most, over_least, stiffest) = job.work.probing, spread
     has_changed = most * over_least > 3 * tree.size(draft) ** 0.25
     level = jnp.where(has_changed, stiffest * stiffest, over_least / most)
-    state = replace(job.state, curvature=in_range(job.state.lipschitz * level))
+    state = replace(job.state, curvature=in_range(job.state.lipschitz * level * share))
     point = state.point._replace(scaled_residual=jnp.full_like(level, jnp.inf))
     new = replace(state, point=point, scales=scales.powers_of_two(tree.scale(stiffest, draft)))
     new = rescaled(setup, new, largest / stiffest)
