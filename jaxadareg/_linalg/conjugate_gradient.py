@@ -51,7 +51,7 @@ class Result(NamedTuple):
     products: Array
 
 
-class _Iterate(NamedTuple):
+class _Closest(NamedTuple):
     x: PyTree
     squared: Array
     least: Array
@@ -62,7 +62,7 @@ class _Krylov(NamedTuple):
     residual: PyTree
     direction: PyTree
     squared: Array  # of the residual
-    closest: _Iterate  # On a singular system, the iterates leave again after they have arrived.
+    closest: _Closest  # On a singular system, the iterates leave again after they have arrived.
     least: Array
     repeats: Array  # of the product with this direction
     measured: Array  # f's curvature along it, the first time
@@ -92,7 +92,7 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
         return now.goes_on & ~is_solved(now) & (now.products < goal.budget)
 
     one = jnp.ones_like(first)
-    closest = _Iterate(zeros, first, one)
+    closest = _Closest(zeros, first, one)
     start = _Krylov(zeros, b, b, first, closest, one, none, one, one, one > 0, none)
     last = varying.while_loop(is_due, lambda now: _step(apply, goal, first, now), start)
 
@@ -136,7 +136,7 @@ def _step(apply: Parts, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
         residual=residual,
         direction=tree.where(moves, turned, now.direction),
         squared=squared,
-        closest=tree.where(squared < now.closest.squared, _Iterate(x, squared, least), now.closest),
+        closest=tree.where(squared < now.closest.squared, _Closest(x, squared, least), now.closest),
         least=least,
         repeats=jnp.where(moves, 0, now.repeats + 1),
         measured=measured,
