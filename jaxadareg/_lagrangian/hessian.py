@@ -37,7 +37,7 @@ def renewed(old: Hessian, gradient: Callable[[Array], Array], v: Array) -> tuple
     predicted, slack = matmul(old.matrix, noise), 4 * old.error + eps**0.5 * jnp.diag(old.matrix)
 
     def probe(now: _Probes) -> _Probes:
-        direction = jnp.where(now.taken == 1, noise, axes == now.taken - 2)
+        direction = jnp.where(now.taken == 1, noise, (axes == now.taken - 2).astype(noise.dtype))
         grads = now.grads.at[now.taken].set(gradient(v + stride * direction), mode="clip")
         miss = jnp.abs(grads[1] - grads[0] - stride * predicted)
         fits = jnp.all(miss <= stride * slack + 4 * eps * jnp.abs(grads[0]))
