@@ -20,7 +20,8 @@ from jaxadareg._jax import tree, varying
 from jaxadareg._jax.tree import PyTree
 
 Linear = Callable[[PyTree], PyTree]
-Parts = Callable[[PyTree], tuple[PyTree, PyTree]]
+# The two parts of the product with v, and what the term leaves free of v, on which x depends.
+Parts = Callable[[PyTree], tuple[PyTree, PyTree, PyTree]]
 
 # A direction with less curvature than so many roundings is measured this many more times.
 _FLAT, _REPEATS = 1000, 3
@@ -111,26 +112,30 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
 def _step(apply: Parts, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
     factor = (1 + 2 * now.repeats).astype(first.dtype) / jnp.sqrt(now.squared)  # Each rounds anew.
     p = tree.scale(factor, now.direction)
-    parts = apply(p)
-    of_term, bend, extent = tree.sums(*(tree.products(p, v) for v in (*parts, p)))
+    *parts, free_p = apply(p)
+    products = (tree.products(p, v) for v in (*parts, p))
+    of_term, bend, extent, free_extent = tree.sums(*products, tree.squares(free_p))
     measured = jnp.where(now.repeats == 0, bend / extent, now.measured)
     spread = jnp.maximum(
         jnp.where(now.repeats == 0, 0, now.spread), jnp.abs(bend / extent - measured)
     )
     image, curvature = tree.add(*parts), (bend + jnp.maximum(of_term, 0)) / extent
-    is_least = (curvature < now.least / 4) | (now.repeats > 0)
+    # Rounding leaves some of the residual where the term holds x. That is no flatness of f.
+    free_share = jnp.minimum(free_extent / extent, 1)
+    is_held = (free_share <= _FLAT / 10 * tree.epsilon(p)) & (now.closest.squared <= goal.rounding**2)
+    is_least = ~is_held & ((curvature < free_share * now.least / 4) | (now.repeats > 0))
     is_repeated = is_least & (curvature < _FLAT * tree.epsilon(p)) & (now.repeats < _REPEATS)
     # A Hessian that is a product of two factors has far less noise than ε, and none that repeats.
     noise = jnp.where(spread < tree.epsilon(p) ** 1.5, spread / 5, spread)
     is_real = curvature > jnp.maximum(noise / goal.noise, _NONE[first.dtype.name])
-    moves = is_real & ~is_repeated
+    moves = is_real & ~(is_repeated | is_held)
 
     length = jnp.where(moves, now.squared * factor / (curvature * extent), 0)
     x, residual = tree.add_scaled(now.x, length, p), tree.add_scaled(now.residual, -length, image)
     squared, x_squared = tree.sums(*tree.squares((residual, x)))
     turned = tree.add_scaled(residual, squared / now.squared, now.direction)
     is_rough = (x_squared > goal.large**2) & (squared <= _ROUGH**2 * first)
-    least = jnp.where(moves & is_least, curvature, now.least)
+    least = jnp.where(moves & is_least, curvature / free_share, now.least)
     return _Krylov(
         x=x,
         residual=residual,

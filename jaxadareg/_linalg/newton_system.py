@@ -19,6 +19,7 @@ from jaxadareg._jax.control import NEVER, record
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._linalg import conjugate_gradient, minres
 from jaxadareg._linalg.conjugate_gradient import Goal, Linear, Result, assumed_curvature
+from jaxadareg._problem.metric import divided
 
 _ERROR = 0.01  # that a checked derivative may have
 
@@ -63,16 +64,16 @@ class NewtonSystem:
         return bent if self.damping is None else tree.add_scaled(bent, self.damping, v)
 
     def _symmetric(self, v: PyTree) -> PyTree:
-        return self._turned(tree.add(*self._parts(v)))
+        return self._turned(tree.add(*self._parts(v)[:2]))
 
-    def _parts(self, v: PyTree) -> tuple[PyTree, PyTree]:
-        """J·(I − J)·v and t·J·H·J·v."""
+    def _parts(self, v: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+        """J·(I − J)·v, t·J·H·J·v and J·v."""
         free_v = self.free(v)
         held = self.free(tree.sub(v, free_v))
         # Where J is a projection this is rounding, which would hide any curvature below ε.
         most_held, most = tree.maxima(*tree.moduli((held, v)))
         held = tree.scale(most_held > 8 * tree.epsilon(v) * most, held)
-        return held, self.free(self._bend(free_v))
+        return held, self.free(self._bend(free_v)), free_v
 
     def correction(self, b: PyTree, goal: Goal) -> tuple[Result, PyTree]:
         """d, for a `goal` in the scales, and the change that it makes in x − t·∇f(x)."""
@@ -84,9 +85,10 @@ class NewtonSystem:
         return found._replace(x=d, products=found.products + 2), change
 
     def _symmetric_solve(self, b: PyTree, goal: Goal) -> Result:
-        def scaled(v: PyTree) -> tuple[PyTree, PyTree]:
-            held, bent = self._parts(tree.times(self.scales, v))
-            return tree.times(self.scales, held), tree.times(self.scales, bent)
+        def scaled(v: PyTree) -> tuple[PyTree, PyTree, PyTree]:
+            *parts, free_v = self._parts(tree.times(self.scales, v))
+            held, bent = (tree.times(self.scales, part) for part in parts)
+            return held, bent, divided(free_v, self.scales)
 
         b = tree.times(self.scales, b)
         unit = tree.as_unit(tree.maxima(tree.moduli(b))[0])
