@@ -22,18 +22,18 @@ PENALTIES, SMALL_PROBLEMS = 256, 4096
 _MAX_SEARCH_SECONDS = 20
 
 
-def penalty_path() -> tuple[Case, Any]:
+def penalty_path(count: int = PENALTIES) -> tuple[Case, Any]:
     """The Gaussian lasso from λmax/2 to λmax/200, and the axis of its data in the batch."""
     case = problems.gaussian_lasso(200, 1000, 1)
-    weights = case.term.weight / np.geomspace(2, 200, PENALTIES)
+    weights = case.term.weight / np.geomspace(2, 200, count)
     return Case(case.fun, case.x0, jar.prox.L1(weights), case.args), None
 
 
-def small_problems() -> tuple[Case, Any]:
+def small_problems(count: int = SMALL_PROBLEMS) -> tuple[Case, Any]:
     """Lassos of 40 × 20, each with its own correlated design."""
     rng = np.random.default_rng(0)
-    A = rng.normal(size=(SMALL_PROBLEMS, 40, 20)) + rng.normal(size=(SMALL_PROBLEMS, 40, 1))
-    b = np.einsum("kij,kj->ki", A[..., :5], rng.normal(size=(SMALL_PROBLEMS, 5)))
+    A = rng.normal(size=(count, 40, 20)) + rng.normal(size=(count, 40, 1))
+    b = np.einsum("kij,kj->ki", A[..., :5], rng.normal(size=(count, 5)))
     b += 0.1 * rng.normal(size=b.shape)
     weights = np.abs(np.einsum("kij,ki->kj", A, b)).max(axis=1) / 40 / 50
     return Case(problems.least_squares, np.zeros(20), jar.prox.L1(weights), (A, b)), 0

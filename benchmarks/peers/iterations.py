@@ -123,7 +123,7 @@ def _fista_step(f: Smooth, term: Term, state: Any) -> Any:
     return *_extrapolated(x, y, z, t), L / 1.1
 
 
-def _fista_told(lipschitz: float) -> Iteration:
+def fista_told(lipschitz: float | Array) -> Iteration:
     """With the fixed step 1/L, and so with no value of f."""
 
     def step(f: Smooth, term: Term, state: Any) -> Any:
@@ -131,6 +131,15 @@ def _fista_told(lipschitz: float) -> Iteration:
         return _extrapolated(x, y, term.prox(y - jax.grad(f)(y) / lipschitz, 1 / lipschitz), t)
 
     return Iteration(lambda f, term, x0: _fista_init(f, term, x0)[:3], step)
+
+
+def jaxopt_told(lipschitz: Array) -> Iteration:
+    """`ProximalGradient` with the fixed step 1/L, which it takes as a function of the count."""
+
+    def build(f: Smooth, term: Term, x: Array) -> tuple[Any, ...]:
+        return dataclasses.replace(_jaxopt_solver(f), stepsize=lambda _: 1 / lipschitz), term
+
+    return _of_jaxopt(build)
 
 
 def _lbfgs_step(f: Smooth, term: Term, state: Any) -> Any:
@@ -148,7 +157,7 @@ def for_case(case: problems.Case, lipschitz: float) -> dict[str, Iteration]:
     found = {
         "JAXopt": JAXOPT,
         "FISTA": Iteration(_fista_init, _fista_step),
-        "FISTA told L": _fista_told(lipschitz),
+        "FISTA told L": fista_told(lipschitz),
     }
     if isinstance(case.term, Zero):
         found["JAXopt LBFGS"] = _of_jaxopt(lambda f, term, x: (jaxopt.LBFGS(f),))

@@ -19,6 +19,7 @@ from jaxadareg._problem.objective import Objective
 from jaxadareg._run.log import Log
 from jaxadareg._run.loop import Run, run
 from jaxadareg._run.progress_bar import Reading
+from jaxadareg._solvers import adareg
 from jaxadareg._solvers.state import cold_start
 from jaxadareg._stop.accuracy import targets_for
 from jaxadareg._stop.progress import Best, no_progress
@@ -60,8 +61,10 @@ def _plain(
 ) -> tuple[Solution, Context]:
     method = request.solver.method(objective, x0)
     rule = Rule(request, x0, starts_over=not method.fast_steps)
-    first = Run(method.blank_state(x0, request.warm), no_progress(x0), log)
+    blank = method.blank_state(x0, request.warm)
+    first = Run(adareg.for_batch(blank, len(method.fast_steps)), no_progress(x0), log)
     state, progress, log = run(method, objective, rule, first, request.warm, request.unroll)
+    state = adareg.after_batch(state)
 
     is_converged, best = progress.status == int(Status.CONVERGED), progress.best
     if not request.tolerances.is_default:

@@ -16,7 +16,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxadareg._diff import optimality_map
 from jaxadareg._diff.optimality_map import AnyObjective
 from jaxadareg._jax import tree, varying
-from jaxadareg._jax.precision import full_precision
+from jaxadareg._jax.precision import full_precision, with_plain_cpu_products
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._linalg.conjugate_gradient import Linear
 from jaxadareg._linalg.newton_system import NewtonSystem, turned
@@ -72,7 +72,8 @@ def _solution_jvp(primals: Any, tangents: Any) -> tuple[PyTree, PyTree]:
     z = metric.from_x(x)
 
     def gradient(objective: AnyObjective, z: PyTree) -> PyTree:
-        return metric.to_x(optimality_map.gradient(objective, metric.to_x(z)))
+        x = metric.to_x(z)
+        return metric.to_x(with_plain_cpu_products(optimality_map.gradient, objective, x))
 
     def exact_prox(objective: AnyObjective, u: PyTree) -> PyTree:
         return metric.from_x(optimality_map.prox(objective, metric.to_x(u), step, metric.weights))
@@ -136,7 +137,8 @@ def _smoothing_step(x: PyTree, grad: PyTree, step: Array) -> Array:
 def _value_jvp(primals: Any, tangents: Any) -> tuple[Array, Array]:
     """The envelope theorem, which needs no linear solve, nor a unique solution."""
     objective, x, _, context = primals
-    metric, grad = Metric(None, context.units), optimality_map.gradient(objective, x)
+    metric = Metric(None, context.units)
+    grad = with_plain_cpu_products(optimality_map.gradient, objective, x)
     field = turned(isinstance(objective, CompositeObjective), grad)
     u = tree.sub(x, metric.step(context.step, field))
 

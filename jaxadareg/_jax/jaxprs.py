@@ -2,7 +2,8 @@
 
 import dataclasses
 import functools
-from collections.abc import Hashable, Iterator, Sequence
+import operator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from types import FunctionType
 from typing import Any
 
@@ -48,6 +49,37 @@ def has_primitive(jaxpr: Any, *names: str) -> bool:
     )
 
 
+def rewritten(jaxpr: Any, change: Callable[[Any], Any]) -> Any:
+    """`jaxpr` with `change` applied to each equation, at any depth. What was shared stays so."""
+    done: dict[int, Any] = {}
+
+    def of_value(value: Any) -> Any:
+        if type(value) is tuple and any(map(_is_jaxpr, value)):
+            new = tuple(map(of_value, value))
+            return value if all(map(operator.is_, new, value)) else new
+        if hasattr(value, "_fields") and any(map(_is_jaxpr, value)):
+            return value._make(map(of_value, value))
+        if _is_jaxpr(value) and id(value) not in done:
+            done[id(value)] = with_equations(value, list(map(of_eqn, opened(value)[0].eqns)))
+        return done.get(id(value), value)
+
+    def of_eqn(eqn: Any) -> Any:
+        params = {name: of_value(value) for name, value in eqn.params.items()}
+        is_same = all(map(operator.is_, params.values(), eqn.params.values()))
+        return change(eqn if is_same else eqn.replace(params=params))
+
+    return of_value(jaxpr)
+
+
+def with_equations(jaxpr: Any, eqns: list[Any], **others: Any) -> Any:
+    """The same object if no equation has changed, since JAX's caches go by identity."""
+    inner = opened(jaxpr)[0]
+    if list(map(id, eqns)) == list(map(id, inner.eqns)):
+        return jaxpr
+    changed = inner.replace(eqns=eqns, **others)
+    return changed if inner is jaxpr else jaxpr.replace(jaxpr=changed)
+
+
 def sparse_entries(jaxpr: Any) -> int:
     """The most stored entries in any product with a sparse matrix, or moved by any indexing."""
 
@@ -62,7 +94,7 @@ def sparse_entries(jaxpr: Any) -> int:
     return max(map(of_eqn, jaxpr.eqns), default=0)
 
 
-def _opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
+def opened(jaxpr: Any) -> tuple[Any, Sequence[Any]]:
     return getattr(jaxpr, "jaxpr", jaxpr), getattr(jaxpr, "consts", ())
 
 
@@ -70,7 +102,7 @@ def _is_closure(eqn: Any) -> bool:
     """Whether `eqn` is a call that holds arrays, or rules that may hold some."""
     if eqn.primitive.name not in _CALLS:
         return False
-    jaxpr, constants = _opened(next(inner_jaxprs(eqn)))
+    jaxpr, constants = opened(next(inner_jaxprs(eqn)))
     return bool(constants or _RULES & eqn.params.keys()) or any(map(_is_closure, jaxpr.eqns))
 
 
@@ -83,7 +115,7 @@ def without_closures(jaxpr: Any) -> tuple[Any, list[Any]]:
     eqns = []
 
     def inline(closed: Any, inputs: Sequence[Any]) -> list[Any]:
-        body, constants = _opened(closed)
+        body, constants = opened(closed)
         names = dict(zip(body.invars, inputs, strict=True))
         for var, constant in zip(body.constvars, constants, strict=True):
             names[var] = core.Var(var.aval)
@@ -101,7 +133,7 @@ def without_closures(jaxpr: Any) -> tuple[Any, list[Any]]:
             names.update(zip(eqn.outvars, outputs, strict=True))
         return read(body.outvars)
 
-    top = _opened(jaxpr)[0]
+    top = opened(jaxpr)[0]
     outputs = inline(jaxpr, top.invars)
     eqns = _without_floats(eqns, hoisted)
     flat = top.replace(constvars=[], invars=[*hoisted, *top.invars], outvars=outputs, eqns=eqns)

@@ -10,10 +10,12 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
+from jaxadareg._jax.jaxprs import opened, with_equations
+
 
 def off_zero(jaxpr: Any) -> Any:
     """`jaxpr`, in which a complex 0 moves aside where its modulus is taken, and stays there."""
-    inner = getattr(jaxpr, "jaxpr", jaxpr)
+    inner = opened(jaxpr)[0]
     moved: dict[int, Any] = {}
     eqns = []
     for eqn in inner.eqns:
@@ -29,10 +31,7 @@ def off_zero(jaxpr: Any) -> Any:
         ):
             eqn = eqn.replace(params={**eqn.params, "jaxpr": body})
         eqns.append(eqn.replace(invars=[moved.get(id(v), v) for v in eqn.invars]) if moved else eqn)
-    if list(map(id, eqns)) == list(map(id, inner.eqns)):
-        return jaxpr
-    changed = inner.replace(eqns=eqns, outvars=[moved.get(id(v), v) for v in inner.outvars])
-    return changed if inner is jaxpr else jaxpr.replace(jaxpr=changed)
+    return with_equations(jaxpr, eqns, outvars=[moved.get(id(v), v) for v in inner.outvars])
 
 
 def _is_modulus(eqn: Any) -> bool:
@@ -46,7 +45,7 @@ def _is_modulus(eqn: Any) -> bool:
 
 
 def _name_of(jaxpr: Any) -> str:
-    return getattr(jaxpr, "jaxpr", jaxpr).debug_info.func_name.strip("_")
+    return opened(jaxpr)[0].debug_info.func_name.strip("_")
 
 
 def _aside(z: Array, other_part: Array | int = 0) -> Array:

@@ -36,15 +36,32 @@ def is_spread(leaf: Array) -> bool:
     return isinstance(leaf, Array) and not leaf.sharding.is_fully_replicated
 
 
+def _arrays(values: Any) -> list[Array]:
+    return [leaf for leaf in jax.tree.leaves(values) if isinstance(leaf, Array)]
+
+
+def most_devices(values: Any) -> int:
+    """That a leaf may lie on. `jit` can shard a tracer unseen."""
+
+    def of_leaf(leaf: Array) -> int:
+        if isinstance(leaf, jax.core.Tracer):
+            return max(jax.device_count(), jax.typeof(leaf).sharding.mesh.size)
+        return len(leaf.devices())
+
+    return max(map(of_leaf, _arrays(values)), default=1)
+
+
+def is_sharded_by_type(values: Any) -> bool:
+    """Whether a leaf is on Explicit axes, or inside `shard_map`."""
+    return any(
+        has_explicit_sharding(leaf) or jax.typeof(leaf).sharding.mesh.manual_axes
+        for leaf in _arrays(values)
+    )
+
+
 def may_be_sharded(values: Any) -> bool:
-    """False only if each leaf lies whole on one device. `jit` can shard a tracer unseen."""
-
-    def of_leaf(leaf: Array) -> bool:
-        mesh, is_traced = jax.typeof(leaf).sharding.mesh, isinstance(leaf, jax.core.Tracer)
-        devices = max(jax.device_count(), mesh.size) if is_traced else len(leaf.devices())
-        return devices > 1 or has_explicit_sharding(leaf) or bool(mesh.manual_axes)
-
-    return any(of_leaf(leaf) for leaf in jax.tree.leaves(values) if isinstance(leaf, Array))
+    """False only if each leaf lies whole on one device."""
+    return most_devices(values) > 1 or is_sharded_by_type(values)
 
 
 def choose(*inputs: Any, cpu: Callable[..., T], accelerator: Callable[..., T]) -> T:
@@ -76,24 +93,32 @@ def _batched_choice(inputs: Any, axes: Any, *, cpu: Any, other: Any) -> tuple[An
     return outputs, [0] * len(outputs)
 
 
-def _primitive(name: str) -> Any:
-    primitive = core.Primitive(name)
+def primitive(
+    name: str, platform: str, there: Callable[..., Any], elsewhere: Callable[..., Any]
+) -> Any:
+    """An operation that is lowered as one function for `platform`, and as another for the rest."""
+    made = core.Primitive(name)
 
-    @primitive.def_impl
+    @made.def_impl
     def compiled(*inputs: Array, **params: Any) -> Any:
         with jax.disable_jit(False):
-            return jax.jit(functools.partial(primitive.bind, **params))(*inputs)
+            return jax.jit(functools.partial(made.bind, **params))(*inputs)
 
-    return primitive
+    def lowering(function: Callable[..., Any]) -> Any:
+        return mlir.lower_fun(
+            lambda *inputs, **params: jax.tree.leaves(function(*inputs, **params))
+        )
+
+    mlir.register_lowering(made, lowering(there), platform=platform)
+    mlir.register_lowering(made, lowering(elsewhere))
+    return made
 
 
-_choice = _primitive("lazy_platform_choice")
+_choice = primitive("lazy_platform_choice", "cpu", _on_cpu, lambda *v, cpu, other: other(*v))
 _choice.multiple_results = True
 _choice.is_high = lambda *_, **__: False  # Its lowering expands what its jaxpr holds.
 _choice.def_abstract_eval(lambda *_, cpu, other: cpu.out_avals)
 batching.primitive_batchers[_choice] = _batched_choice
-mlir.register_lowering(_choice, mlir.lower_fun(_on_cpu), platform="cpu")
-mlir.register_lowering(_choice, mlir.lower_fun(lambda *inputs, cpu, other: other(*inputs)))
 
 
 def refusing_tpu(count: Array) -> Array:
@@ -101,14 +126,12 @@ def refusing_tpu(count: Array) -> Array:
     return count + _zero.bind()
 
 
-def _refuse(_: Any) -> NoReturn:
+def _refuse() -> NoReturn:
     raise TypeError(
         "a TPU's float64 has too few digits and too little range for this solver. "
         "Use float32: give x0 that dtype, or leave jax_enable_x64 off."
     )
 
 
-_zero = _primitive("zero_unless_on_tpu")
+_zero = primitive("zero_unless_on_tpu", "tpu", _refuse, lambda: jax.numpy.int32(0))
 _zero.def_abstract_eval(lambda: jax.core.ShapedArray((), "int32"))
-mlir.register_lowering(_zero, mlir.lower_fun(lambda: jax.numpy.int32(0), multiple_results=False))
-mlir.register_lowering(_zero, _refuse, platform="tpu")

@@ -1,7 +1,8 @@
 """Reducing several arrays of one shape at once, in as few passes over their inputs as pays.
 
 A joint reduction is one kernel, but on a CPU XLA gives it no vector code. Nor does it for a short
-sum. It does for a dot, and for a joint reduction of pairs.
+sum. It does for a dot, and for a joint reduction of pairs. The sums of a batch are long enough
+to be taken apart, and an accelerator's compiler joins them again.
 """
 
 import functools
@@ -13,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxadareg._jax import platform
+from jaxadareg._jax import batching, platform
 from jaxadareg._jax.precision import full_precision
 
 Combine = Callable[[Array, Array], Array]
@@ -25,12 +26,16 @@ _RUN = 64  # Entries this close pair up within one stream of memory.
 
 
 def sums(terms: Sequence[Array]) -> Sequence[Array]:
+    if batching.is_side_by_side():
+        return _apart(terms, lax.add)
     if not _is_small(terms[0]):
         return _in_pairs(terms, lax.add)
     return platform.choose(terms, cpu=_stacked_sums, accelerator=_joint_sums)
 
 
 def maxima(terms: Sequence[Array]) -> Sequence[Array]:
+    if batching.is_side_by_side():
+        return _apart(terms, lax.max)
     if not _is_small(terms[0]):
         return _in_pairs(terms, lax.max)
     return _jointly(terms, lax.max, tuple(range(terms[0].ndim)))

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._jax import tree, varying
+from jaxadareg._jax import pool, tree
 from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian import (
@@ -81,7 +81,13 @@ def run(task: Task, x0: PyTree, log: Log) -> Iterate:
         status=jnp.asarray(RUNNING),
     )
     turn = functools.partial(_turn, task)
-    return varying.while_loop(lambda now: now.status == RUNNING, turn, first)
+    size = tree.size((x0, duals))
+    return pool.while_loop(lambda now: now.status == RUNNING, turn, first, _place, size)
+
+
+def _place(now: Iterate) -> Array:
+    """In the queue of a batch, where Newton's rounds go together."""
+    return jnp.where(now.log.num_evals >= now.schedule.newton_from, -1, now.log.num_evals)
 
 
 def balanced_units(problem: CompositeObjective, last: Iterate) -> tuple[Array, PyTree]:

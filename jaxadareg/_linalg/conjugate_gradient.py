@@ -16,7 +16,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._jax import tree, varying
+from jaxadareg._jax import pool, tree
 from jaxadareg._jax.tree import PyTree
 
 Linear = Callable[[PyTree], PyTree]
@@ -95,7 +95,9 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
     one = jnp.ones_like(first)
     closest = _Closest(zeros, first, one)
     start = _Krylov(zeros, b, b, first, closest, one, none, one, one, one > 0, none)
-    last = varying.while_loop(is_due, lambda now: _step(apply, goal, first, now), start)
+    last = pool.while_in_blocks(
+        is_due, lambda now: _step(apply, goal, first, now), start, tree.size(b)
+    )
 
     # Only a product that is nearly as exact as rounding allows can show that there is no curvature.
     is_singular = ~last.goes_on & (last.repeats > 0)
@@ -122,7 +124,9 @@ def _step(apply: Parts, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
     image, curvature = tree.add(*parts), (bend + jnp.maximum(of_term, 0)) / extent
     # Rounding leaves some of the residual where the term holds x. That is no flatness of f.
     free_share = jnp.minimum(free_extent / extent, 1)
-    is_held = (free_share <= _FLAT / 10 * tree.epsilon(p)) & (now.closest.squared <= goal.rounding**2)
+    is_held = (free_share <= _FLAT / 10 * tree.epsilon(p)) & (
+        now.closest.squared <= goal.rounding**2
+    )
     is_least = ~is_held & ((curvature < free_share * now.least / 4) | (now.repeats > 0))
     is_repeated = is_least & (curvature < _FLAT * tree.epsilon(p)) & (now.repeats < _REPEATS)
     # A Hessian that is a product of two factors has far less noise than ε, and none that repeats.

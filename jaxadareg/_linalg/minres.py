@@ -8,7 +8,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._jax import tree, varying
+from jaxadareg._jax import pool, tree, varying
 from jaxadareg._jax.control import NEVER
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._linalg.conjugate_gradient import Linear
@@ -52,7 +52,9 @@ def solve(
 
     def refine(now: _Restart) -> _Restart:
         """The recurrence's residual drifts from the true one, so it starts again from that."""
-        state = varying.while_loop(is_due, lambda state: _step(apply, state), _start(now))
+        state = pool.while_in_blocks(
+            is_due, lambda state: _step(apply, state), _start(now), tree.size(b)
+        )
         x = tree.add(now.x, state.x)
         residual = tree.sub(b, apply(x))
         miss = tree.norm(residual)

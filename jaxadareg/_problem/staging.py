@@ -18,6 +18,7 @@ from jax import Array
 
 from jaxadareg._jax.jaxprs import structure_key, without_closures
 from jaxadareg._jax.platform import choose_lazily
+from jaxadareg._jax.precision import with_plain_cpu_products
 from jaxadareg._jax.tree import PyTree
 
 T = TypeVar("T")
@@ -142,7 +143,8 @@ def _compiled(function: Callable[..., T], structure: Any, static: Any) -> Callab
     """A `jit` for each program, so that its compiled code is freed when it leaves this cache."""
 
     def run(leaves: list[Array]) -> T:
-        return function(*structure.unflatten(leaves), **dict(static))
+        bound = functools.partial(function, **dict(static))
+        return with_plain_cpu_products(bound, *structure.unflatten(leaves))
 
     run.__name__ = function.__name__
     return jax.jit(run)

@@ -6,13 +6,13 @@ next review is due. So f and the prox are compiled once for the phases, and once
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._jax import tree, varying
-from jaxadareg._jax.control import unrolled_while
+from jaxadareg._jax import batching, pool, tree, varying
+from jaxadareg._jax.control import NEVER, unrolled_while
 from jaxadareg._problem.objective import Objective
 from jaxadareg._run.log import Log
 from jaxadareg._run.progress_bar import Reading
@@ -32,6 +32,8 @@ class Run(NamedTuple, Generic[S, Notes]):
 
 class Stop(Generic[Notes]):
     """When a run ends. Only `is_over` must be defined."""
+
+    ends_solve: ClassVar[bool] = False
 
     def is_over(self, now: Run) -> Array:
         raise NotImplementedError
@@ -57,6 +59,14 @@ class Stop(Generic[Notes]):
 
     def after_step(self, now: Run[State, Notes]) -> Notes:
         return now.notes
+
+    def next_review(self, now: Run) -> Array | int:
+        """The step at which one is due at the latest."""
+        return NEVER
+
+    def place(self, now: Run) -> Array:
+        """In the queue of a batch, as for `pool.while_loop`. Only a whole solve has one."""
+        raise NotImplementedError
 
     def reading(self, now: Run) -> Reading:
         """For the progress bar."""
@@ -93,7 +103,12 @@ def run(
             now = _take_fast_steps(fast_step, stop, setup, now, unroll)
         return now
 
-    return varying.while_loop(lambda now: ~stop.is_over(now), turn, first)
+    def is_due(now: Run) -> Array:
+        return ~stop.is_over(now)
+
+    if not stop.ends_solve:
+        return varying.while_loop(is_due, turn, first)
+    return pool.while_loop(is_due, turn, first, stop.place, tree.size(first.state.x))
 
 
 def _run_phase(method: Method, stop: Stop, setup: Setup, now: Run) -> tuple[Setup, Run]:
@@ -117,7 +132,8 @@ def _take_fast_steps(fast: FastStep, stop: Stop, setup: Setup, now: Run, unroll:
 
     def step(now: Run) -> Run:
         state = fast.advance(setup, now.state)
-        now = Run(state, now.notes, now.log.with_step(setup.objective, state))
+        is_new = not batching.is_in_group() or state.num_steps > now.state.num_steps
+        now = Run(state, now.notes, now.log.with_step(setup.objective, state, is_new))
         return now._replace(notes=stop.after_step(now))
 
     def is_before(last: Array) -> Callable[[Run], Array]:
@@ -127,9 +143,28 @@ def _take_fast_steps(fast: FastStep, stop: Stop, setup: Setup, now: Run, unroll:
         last = jnp.minimum(end, now.log.next_report - now.log.num_steps)
         return _reported(stop, unrolled_while(is_before(last), step, now, unroll))
 
+    if batching.is_in_group():
+        return _in_blocks(is_before(end), step, now, jnp.minimum(end, stop.next_review(now)))
     if now.log.has_bar:  # Its pauses bring no review, so the steps are the same with and without.
         return varying.while_loop(is_before(end), until_report, now)
     return unrolled_while(is_before(end), step, now, unroll)
+
+
+def _in_blocks(
+    is_due: Callable[[Run], Array], step: Callable[[Run], Run], first: Run, last: Array
+) -> Run:
+    """Side by side, all members step with no mask until one has reached its `last` step."""
+
+    def block(start: Run) -> Run:
+        limit = jnp.where(is_due(start), last, NEVER)
+
+        def goes_on(now: Run) -> Array:
+            is_at_limit = pool.any_in_group(now.state.num_steps >= limit)
+            return pool.any_in_group(is_due(now)) & ~is_at_limit
+
+        return varying.while_loop(goes_on, step, start)
+
+    return varying.while_loop(is_due, block, first)
 
 
 def _reported(stop: Stop, now: Run) -> Run:

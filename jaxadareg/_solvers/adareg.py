@@ -7,7 +7,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._jax import tree
+from jaxadareg._jax import batching, tree
 from jaxadareg._jax.control import NEVER
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.metric import Metric, metric_of
@@ -16,13 +16,14 @@ from jaxadareg._solvers import equilibration, phases, safeguard
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.safeguard import Safeguard
 from jaxadareg._solvers.settings import FastStep, Method
-from jaxadareg._solvers.shortcuts import handover, momentum
+from jaxadareg._solvers.shortcuts import handover, lbfgs, momentum
 from jaxadareg._solvers.shortcuts.choice import Shortcut
 from jaxadareg._solvers.shortcuts.memory import blank_memory, forgetting
-from jaxadareg._solvers.state import AdaRegState, Limits, WarmStart, blank_fields
+from jaxadareg._solvers.state import AdaRegState, Limits, State, WarmStart, blank_fields
 
 # The metric is measured at the first of these steps, then after each such growth up to the last.
 _FIRST_MEASURE, _MEASURE_GROWTH, _LAST_MEASURE = 16, 8, 8192
+_BATCH_RING_ENTRIES = 1024
 
 
 def method(
@@ -39,7 +40,7 @@ def method(
             anchor_value=fields["point"].value,
             deadline=jnp.int32(safeguard.FIRST_CREDIT),
             measure_at=jnp.asarray(measure_at if metric == "auto" else NEVER, jnp.int32),
-            handover=jnp.int32(handover.FIRST if is_judged else 0),
+            handover=jnp.int32(handover.first() if is_judged else 0),
             memory=blank_memory(x0, warm.hessian if objective.term.has_derivative else None),
         )
 
@@ -57,6 +58,25 @@ def method(
     pauses = [_pause] if len(shortcuts) == 1 else [_pause_first, _pause_second]
     steps = map(FastStep, (functools.partial(_take, shortcut) for shortcut in shortcuts), pauses)
     return Method(blank_state, (*guard.phases(), measure), _pending, list(steps), metric_at)
+
+
+def for_batch(state: State, shortcuts: int) -> State:
+    """A member keeps fewer quasi-Newton pairs, and the fewest if they are only a second resort."""
+    return _with_pairs(
+        state, lbfgs.pairs_for(state.x, _BATCH_RING_ENTRIES if shortcuts == 1 else 0)
+    )
+
+
+def after_batch(state: State) -> State:
+    """It ends with a state like any other."""
+    return _with_pairs(state, lbfgs.pairs_for(state.x))
+
+
+def _with_pairs(state: State, pairs: int) -> State:
+    if not (batching.is_side_by_side() and isinstance(state, AdaRegState) and state.memory.hessian):
+        return state
+    hessian = lbfgs.resized(state.memory.hessian, pairs)
+    return replace(state, memory=state.memory._replace(hessian=hessian))
 
 
 def _pending(state: AdaRegState, limits: Limits) -> tuple[AdaRegState, Array]:
@@ -90,11 +110,17 @@ def _take(shortcut: Shortcut, setup: Setup, state: AdaRegState) -> AdaRegState:
     # New scales leave the point with no residual in them, and on the floor no trial may descend.
     is_needed = jnp.isinf(state.point.scaled_residual) & ~move.is_accepted
     is_needed &= move.trial.residual <= 4 * state.residual
+    moves, restarts, lipschitz = move.is_accepted | is_needed, is_needed, move.lipschitz
+    count: Array | int = 1
+    if batching.is_in_group():  # A member that arrives within a block of steps stays where it is.
+        is_idle = setup.limits.are_met(state.residual, state.point.scaled_residual)
+        moves, restarts, count = moves & ~is_idle, restarts | is_idle, (~is_idle).astype(jnp.int32)
+        lipschitz = jnp.where(is_idle, state.lipschitz, lipschitz)
     return replace(
         state,
-        point=tree.where(move.is_accepted | is_needed, move.trial, state.point),
-        lipschitz=move.lipschitz,
-        num_evals=state.num_evals + 1,
-        num_steps=state.num_steps + 1,
-        memory=move.memory._replace(share=jnp.where(is_needed, 0, move.memory.share)),
+        point=tree.where(moves, move.trial, state.point),
+        lipschitz=lipschitz,
+        num_evals=state.num_evals + count,
+        num_steps=state.num_steps + count,
+        memory=move.memory._replace(share=jnp.where(restarts, 0, move.memory.share)),
     )

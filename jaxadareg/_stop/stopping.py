@@ -45,6 +45,7 @@ class Rule(Stop[Progress]):
     request: Request
     x0: PyTree
     starts_over: bool  # whether the solver often leaves its best point far behind
+    ends_solve = True
 
     def is_over(self, now: Run) -> Array:
         return now.notes.status != RUNNING
@@ -52,6 +53,15 @@ class Rule(Stop[Progress]):
     def is_review_due(self, now: Run) -> Array:
         is_ready = ~self.is_over(now) & (now.notes.wanted == phases.READY)
         return ~is_ready | (now.state.num_steps >= now.notes.window.end) | self._has_arrived(now)
+
+    def next_review(self, now: Run) -> Array:
+        return now.notes.window.end
+
+    def place(self, now: Run) -> Array:
+        """Members that are to be judged go together, and first those that will be at once."""
+        is_close = now.state.residual <= now.notes.tolerance
+        place = jnp.where(self._has_arrived(now), -1, now.state.num_steps)
+        return jnp.where(is_close & (now.notes.wanted != phases.READY), -2, place)
 
     def limits(self, now: Run) -> Limits:
         has_stalled = now.notes.has_rested(now.state, 500, 1)

@@ -140,3 +140,14 @@ def test_float64_is_refused_for_a_tpu_alone():
     assert "xf64>" in traced.lower(lowering_platforms=("cuda",)).as_text()
     with pytest.raises(TypeError, match="Use float32"):
         traced.lower(lowering_platforms=("tpu",))
+
+
+def test_a_cpu_is_not_asked_for_the_highest_precision():
+    """Its products have all their digits anyway, and asking can make them ten times slower."""
+
+    def solve(b):
+        return jar.minimize(squares, np.zeros_like(A[0]), prox.L1(0.1), args=(A, b)).x.sum()
+
+    program = jax.jit(jax.vmap(jax.grad(solve)))
+    module = export.export(program, platforms=["cpu"])(np.ones((2, 3), np.float32)).mlir_module()
+    assert precisions(module) == {"DEFAULT"}

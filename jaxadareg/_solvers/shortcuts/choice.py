@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxadareg._jax import tree
+from jaxadareg._jax import batching, tree
 from jaxadareg._jax.jaxprs import inner_jaxprs
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.objective import Objective
@@ -45,13 +45,17 @@ def shortcuts(name: str, objective: Objective, x: PyTree, is_scaled: bool) -> Se
 def _quasi_newton_pays(objective: Objective, x: PyTree) -> bool:
     """Whether a quasi-Newton step costs little enough beside a momentum step."""
     n = tree.size(x)
-    kernel = _KERNEL * len(jax.tree.leaves(x))
+    # Side by side the members share each kernel, and their pairs leave the cache together.
+    is_alone = not batching.is_side_by_side()
+    kernel = _KERNEL * len(jax.tree.leaves(x)) if is_alone else 0
     gradient = _work(objective.smooth.program.jaxpr)
     step = tree.real_dtype(x).type(1)
     prox = _work(jax.make_jaxpr(lambda u, step: objective.term.prox(u, step, None))(x, step))
     plain = gradient + prox + _MOMENTUM_PASSES * n + _MOMENTUM_KERNELS * kernel
     newton = gradient + 2.5 * prox + _QUASI_NEWTON_PASSES * n + _QUASI_NEWTON_KERNELS * kernel
-    return newton <= plain * (_WORTHWHILE_RATIO if n <= _CACHED_SIZE else _UNCACHED_RATIO)
+    return newton <= plain * (
+        _WORTHWHILE_RATIO if is_alone and n <= _CACHED_SIZE else _UNCACHED_RATIO
+    )
 
 
 def _equations(jaxpr: Any, repeats: float = 1) -> Iterator[tuple[Any, float]]:
@@ -79,7 +83,8 @@ def _equation_work(eqn: Any) -> float:
     if name == "dot_general":
         (contracted, _), _ = eqn.params["dimension_numbers"]
         products = sizes[-1] * math.prod(shapes[0][axis] for axis in contracted)
-        return max(largest / 2, products / 8)
+        # A batch turns products with a shared matrix into one, which reads it once.
+        return products / 32 if batching.shares_data() else max(largest / 2, products / 8)
     if name == "conv_general_dilated":
         return sizes[-1] * min(sizes[:2]) / 2
     if name in _FACTORIZATIONS:

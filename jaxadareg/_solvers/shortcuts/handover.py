@@ -6,29 +6,37 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._jax import tree
+from jaxadareg._jax import batching, tree
 from jaxadareg._jax.control import NEVER, once_if
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._solvers.state import AdaRegState
 
 # Momentum is judged from this step on, and is slow unless it halves the residual this often.
-FIRST, _HALVING_STEPS = 1000, 100
+_FIRST, _HALVING_STEPS = 1000, 100
+# Side by side a whole group waits for a slow member, so any that is still running counts as one.
+_FIRST_SIDE_BY_SIDE = 200
 # Among this many entries, outlying scales are doubted once L is so many times the measured one.
 _MANY, _INFLATED = 1024, 16
+
+
+def first() -> int:
+    """The step at which momentum is first judged."""
+    return _FIRST_SIDE_BY_SIDE if batching.is_side_by_side() else _FIRST
 
 
 def judged(state: AdaRegState, has_stalled: Array | bool) -> AdaRegState:
     """Slow but steady progress is no better with quasi-Newton, until the steps outnumber x."""
     steps, size, memory = state.num_steps, min(tree.size(state.x), NEVER), state.memory
     halvings = jnp.log2(state.first_mapping_norm / state.residual)
-    is_slow = ~(_HALVING_STEPS * halvings > steps.astype(halvings.dtype)) & (steps >= size)
+    is_slow = ~(_HALVING_STEPS * halvings > steps.astype(halvings.dtype))
+    is_slow = (batching.is_side_by_side() or is_slow) & (steps >= size)
     is_on = (state.handover > 0) & jnp.logical_not(has_stalled)
-    later = jnp.where(is_slow, 0, steps + FIRST // 2)
+    later = jnp.where(is_slow, 0, steps + first() // 2)
     handover = jnp.where(is_on, jnp.where(steps >= state.handover, later, state.handover), 0)
     if size >= _MANY:
         is_inflated = (state.curvature > 0) & (state.lipschitz > _INFLATED * state.curvature)
         memory = memory._replace(
-            trust=jnp.where(is_on & is_inflated & (steps < FIRST), 0, memory.trust)
+            trust=jnp.where(is_on & is_inflated & (steps < _FIRST), 0, memory.trust)
         )
     return replace(state, handover=handover, memory=memory)
 

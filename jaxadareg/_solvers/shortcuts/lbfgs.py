@@ -33,8 +33,12 @@ class InverseHessian(NamedTuple):
     count: Array  # type: ignore[assignment]
 
 
+def pairs_for(x: PyTree, entries: int = _RING_ENTRIES) -> int:
+    return min(max(entries // tree.size(x), _FEWEST_PAIRS), MOST_PAIRS)
+
+
 def empty(x: PyTree) -> InverseHessian:
-    pairs = min(max(_RING_ENTRIES // tree.size(x), _FEWEST_PAIRS), MOST_PAIRS)
+    pairs = pairs_for(x)
 
     def rows(leaf: Array) -> Any:
         if tree.is_placed(leaf):
@@ -47,6 +51,22 @@ def empty(x: PyTree) -> InverseHessian:
 
 def emptied(hessian: InverseHessian | None) -> InverseHessian | None:
     return hessian and hessian._replace(count=jnp.int32(0))
+
+
+def resized(hessian: InverseHessian, pairs: int) -> InverseHessian:
+    """A ring of another size with the newest pairs. Their triangle's inverse is a block of it."""
+    old = len(hessian.inverse)
+    if pairs == old:
+        return hessian
+    kept = min(pairs, old)
+    slots = (hessian.count + jnp.arange(old - kept, old, dtype=jnp.int32)) % old
+
+    def moved(rows: Array) -> Array:
+        return jnp.pad(jnp.asarray(rows)[slots], [(0, pairs - kept)] + [(0, 0)] * (rows.ndim - 1))
+
+    moves, changes = jax.tree.map(moved, hessian[:2])
+    inverse, count = moved(moved(hessian.inverse).T).T, kept * jnp.sign(hessian.count)
+    return InverseHessian(moves, changes, inverse, hessian.diagonal, count)
 
 
 def converted(hessian: InverseHessian, x: PyTree) -> InverseHessian:
