@@ -1,6 +1,6 @@
 """The terms that balance at a solution, beside which what is left of their sum is measured.
 
-All is in the scaled units. Neither a huge cost nor an x that runs away makes them large.
+All is in the scaled units. Neither a huge cost nor an x or y that runs away makes them large.
 """
 
 from typing import NamedTuple
@@ -77,7 +77,9 @@ def forces_at(
     duals: Rows,
     grad: PyTree,
     bent: PyTree,
+    of_terms: Array,
 ) -> Forces:
+    """`of_terms` is about the norm of the slopes of Ψ and h, or infinite if that is unknown."""
     columns, rows, curvature = scaling
     unit, root = tree.as_unit(tree.norm(divided(duals, rows))), tree.size(x) ** 0.5
     pushes = mean_square(
@@ -89,7 +91,10 @@ def forces_at(
     )
     least = tree.norm(bent) / root
     costs = jax.tree.map(lambda g: jnp.maximum(jnp.abs(g), least), tree.times(columns, grad))
-    forces = jax.tree.map(lambda c, p: jnp.maximum(c, unit * jnp.sqrt(p)), costs, pushes)
+    # Multipliers can grow without end along redundant rows, where they only cancel each other.
+    strongest = (tree.norm(costs) + of_terms) / (root * least_share(x))
+    pushes = jax.tree.map(lambda p: jnp.fmin(unit * jnp.sqrt(p), strongest), pushes)
+    forces = jax.tree.map(jnp.maximum, costs, pushes)
     # A gradient that curvature can cancel is no cost, and must not make the others look huge.
     cancelled = least_share(x) * curvature * tree.norm(divided(x, columns)) / root
     most = _OUTLIER * geometric_mean(jax.tree.map(lambda c: c + cancelled, costs), jnp.inf)

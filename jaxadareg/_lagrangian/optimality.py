@@ -91,7 +91,9 @@ def assess(
     is_idle = (energy == 0) & (multiplier < allowed_error(x) * subproblem.penalty * length)
     duals = tree.where(is_idle, tree.zeros_like(outcome.duals), outcome.duals)
     slope = tree.add(grad, problem.coupling.adjoint(x, duals))
-    forces = forces_at(problem, scaling, x, duals, grad, bent)
+    rise = jnp.abs(values[0]) + jnp.abs(_value_ahead(problem, outcome, rows, length) - values[1])
+    of_terms = jnp.where((energy > 0) & problem.has_value, ratio(rise, length), jnp.inf)
+    forces = forces_at(problem, scaling, x, duals, grad, bent, of_terms)
     stiffness = in_range(jnp.maximum(curvature, ratio(forces.total, length)))
     stiffness = jnp.where(length > 0, stiffness, subproblem.penalty)
     dual = _dual_error(problem, scaling, x, slope, forces.by_entry, stiffness, length)
@@ -115,6 +117,13 @@ def assess(
         num_evals=num_evals,
     )
     return Estimate(x, duals, value, residual, misses.plain, plain_force), errors, seen
+
+
+def _value_ahead(problem: CompositeObjective, outcome: Outcome, rows: Rows, length: Array) -> Array:
+    """h where each row has moved by `length` along its multiplier. A bound just holds it back."""
+    moves = divided(jax.tree.map(jnp.sign, outcome.duals), rows)
+    ahead = tree.add_scaled(outcome.target, length, moves)
+    return problem.coupling.value(onto_domain(problem.coupling.term, ahead, None))
 
 
 class _Misses(NamedTuple):

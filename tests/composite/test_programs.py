@@ -151,9 +151,9 @@ def test_public_qps(name, dtype):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:PRECISION_LIMIT", "ignore:MAX_EVALS")
-@pytest.mark.parametrize("name", ["PRIMALC1", "QFORPLAN"])
+@pytest.mark.parametrize("name", ["PRIMALC1", "QFORPLAN", "QBORE3D"])
 def test_public_qps_that_are_hard_in_float32_get_no_false_status(name):
-    """One curves very little along its way, and the other's multipliers have far to go."""
+    """The first curves very little. The multipliers of the others have far to go, or run away."""
     public_data.path(f"maros-meszaros/{name}.mat")
     model = models.maros_meszaros(f"maros-meszaros/{name}")
     sol = model.solve(np.float32, max_evals=4000)
