@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks import batches, headline, page, problems, race, report, scaling
 
 CASES = problems.SMALL | problems.LARGE
-PARTS = "problems", "printed", "batches", "scaling"
+PARTS = "problems", "batches", "scaling"
 
 
 def logged(label: str, measure: Callable[..., Any], *inputs: Any) -> Any:
@@ -22,7 +22,7 @@ def logged(label: str, measure: Callable[..., Any], *inputs: Any) -> Any:
     return results
 
 
-def race_problems(names: list[str], dtype: str, entrants: dict[str, Any]) -> report.Races:
+def race_problems(names: list[str], dtype: str) -> report.Races:
     races = {}
     for name in names:
         try:
@@ -30,7 +30,7 @@ def race_problems(names: list[str], dtype: str, entrants: dict[str, Any]) -> rep
         except FileNotFoundError:
             print(f"{name} is skipped: its data is absent (docs/development.md)", file=sys.stderr)
             continue
-        races[name] = logged(f"{name}, {dtype}", race.race, case, entrants, entrants is race.OURS)
+        races[name] = logged(f"{name}, {dtype}", race.race, case)
     return races
 
 
@@ -56,13 +56,8 @@ def main() -> None:
 
     blocks, races = {"machine": page.machine()}, {}
     if "problems" in options.parts:
-        races = {
-            dtype: race_problems(options.problems, dtype, race.OURS) for dtype in options.dtypes
-        }
+        races = {dtype: race_problems(options.problems, dtype) for dtype in options.dtypes}
         blocks |= report.problem_blocks(races)
-    if "printed" in options.parts:
-        small = [name for name in options.problems if name in problems.SMALL]
-        blocks["counts"] = report.counts(race_problems(small, "float64", race.PRINTED))
     if "batches" in options.parts:
         blocks["batches"] = report.batches(race_batches(options.dtypes))
     if "scaling" in options.parts:

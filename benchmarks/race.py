@@ -16,7 +16,6 @@ from benchmarks.peers import in_jax, iterations, on_host
 from benchmarks.problems import LINEAR_MODELS, Case, logistic
 from benchmarks.result import Result, time_in_turns
 
-PRINTED_MAX_EVALS = 20_000
 _TARGET_SHARES = 1.0, 0.9, 0.5
 _WITH_FLOORS = "AdaReg", "momentum"
 # A peer is given up on after so many seconds, or so many times our run if that is longer.
@@ -27,9 +26,8 @@ def solve(
     solver: Any, fun: Callable[..., Array], x0: Array, term: Any, args: Any, target: Array
 ) -> tuple[Array, Array]:
     """Our solvers stop by their own certificate, which is never below the judge's measure."""
-    budget = {} if isinstance(solver, jar.AdaReg) else {"max_evals": PRINTED_MAX_EVALS}
     atol = target.astype(x0.dtype)
-    sol = jar.minimize(fun, x0, term, args=args, solver=solver, atol=atol, **budget)
+    sol = jar.minimize(fun, x0, term, args=args, solver=solver, atol=atol)
     return sol.x, sol.num_evals
 
 
@@ -81,11 +79,6 @@ OURS: dict[str, Callable[[Case, Judge], Result | None]] = {
     "momentum": functools.partial(ours, jar.AdaReg(shortcut="momentum")),
     "quasi-newton": functools.partial(ours, jar.AdaReg(shortcut="quasi-newton")),
 }
-PRINTED = {
-    "AdaReg": OURS["AdaReg"],
-    "RAdaAPG": functools.partial(ours, jar.RAdaAPG()),
-    "AdaAPG": functools.partial(ours, jar.AdaAPG()),
-}
 
 
 def _peers(case: Case, judge: Judge, patience: float) -> Iterator[tuple[str, Result | None]]:
@@ -99,14 +92,13 @@ def _peers(case: Case, judge: Judge, patience: float) -> Iterator[tuple[str, Res
         yield name, on_host.at_loosest_tolerance(model, given, judge, patience)
 
 
-def race(case: Case, entrants: dict[str, Any], with_peers: bool) -> dict[str, Result]:
+def race(case: Case) -> dict[str, Result]:
     """The result of each entrant that applies, and the floors of the default and of momentum."""
     judge = judge_of(case)
-    results = {name: enter(case, judge) for name, enter in entrants.items()}
-    if with_peers:
-        results |= {f"{key} floor": floor(case, results[key].evals) for key in _WITH_FLOORS}
-        patience = max(_LEAST_PATIENCE, _PATIENCE_RATIO * timing.seconds(results["AdaReg"].run))
-        results |= dict(_peers(case, judge, patience))
+    results = {name: enter(case, judge) for name, enter in OURS.items()}
+    results |= {f"{key} floor": floor(case, results[key].evals) for key in _WITH_FLOORS}
+    patience = max(_LEAST_PATIENCE, _PATIENCE_RATIO * timing.seconds(results["AdaReg"].run))
+    results |= dict(_peers(case, judge, patience))
     results = {name: result for name, result in results.items() if result is not None}
     time_in_turns(results.values())
     return results

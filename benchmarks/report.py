@@ -93,15 +93,6 @@ def _times(races: Races) -> str:
     return table(["problem", "bare gradients", *columns], rows)
 
 
-def counts(races: Races) -> str:
-    def show(result: Result) -> str:
-        evals = _marked(result, f"{result.evals:,}")
-        return f"{evals} / {_milliseconds(result)} / {result.compile_seconds:.1f}"
-
-    rows = [[name, *map(show, results.values())] for name, results in races.items()]
-    return table(["problem", *next(iter(races.values()))], rows)
-
-
 def _choice(races: dict[str, Races]) -> str:
     rows = []
     for dtype, by_problem in races.items():

@@ -13,12 +13,12 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.linear_model import lars_path
 
 import jaxadareg as jar
-from benchmarks import page, problems, race, timing
+from benchmarks import page, problems
 from benchmarks.peers.iterations import jaxopt
 from benchmarks.result import Result, time_in_turns
 
@@ -46,27 +46,6 @@ def misfit(code: Array, dictionary: Array, patch: Array) -> Array:
 def solve(dictionary: Array, patch: Array, **options: object) -> jar.Solution:
     start = jnp.zeros(ATOMS, dictionary.dtype)
     return jar.minimize(misfit, start, jar.prox.L1(WEIGHT), args=(dictionary, patch), **options)
-
-
-def batch_row(count: int) -> list[str]:
-    inputs = data(count)
-
-    def one(dictionary: Array, patch: Array) -> tuple[Array, Array]:
-        solution = solve(dictionary, patch)
-        return solution.x, solution.num_evals
-
-    batched, _ = timing.compiled(jax.vmap(one, (None, 0)), *inputs)
-    mapped, _ = timing.compiled(lambda D, Y: lax.map(functools.partial(one, D), Y), *inputs)
-    codes, evals = batched(*inputs)
-    bare = jax.jit(jax.vmap(functools.partial(race.bare_gradients, misfit), (None, 0, (None, 0))))
-    mean = round(float(evals.mean()))
-    bare(mean, codes, inputs)
-    runs = lambda: batched(*inputs), lambda: mapped(*inputs), lambda: bare(mean, codes, inputs)
-    ours, *others = results = [Result(run, True) for run in runs]
-    time_in_turns(results)
-    ratios = [f"{ours.seconds / other.seconds:.2f}" for other in others]
-    memory = f"{batched.memory_analysis().temp_size_in_bytes / 1e6:.1f}"
-    return [f"{count:,}", f"{mean}, {evals.max()}", f"{1e3 * ours.seconds:,.0f}", *ratios, memory]
 
 
 def reference_gradient(dictionary: Array, patches: Array) -> np.ndarray:
@@ -143,10 +122,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.training")
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")
     options = parser.parse_args()
-    header = "patches", "evaluations: mean, most", "`vmap` (ms)", "÷ `lax.map`"
-    rows = [batch_row(count) for count in (PATCHES, 10 * PATCHES)]
-    patches = page.table([*header, "÷ bare gradients", "memory (MB)"], rows)
-    blocks = {"patches": patches, "training": race_report()}
+    blocks = {"training": race_report()}
     print(*blocks.values(), sep="\n\n")
     if options.publish:
         page.rewrite(page.DOCS / "benchmarks.md", blocks)

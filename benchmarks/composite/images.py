@@ -80,7 +80,7 @@ def _solvers(seen: Array) -> Iterator[tuple[str, str, Callable[[], Any]]]:
         )
         yield (
             "ProximalADMM",
-            f"ρ = {rho:g}",
+            f"rho = {rho:g}",
             functools.partial(optimize.ProximalADMM, f, g, C, rho, 8.0, 1.0, x0=seen),
         )
     for rho, inner in itertools.product((4.0, 8.0, 16.0, 32.0), (2, 5)):
@@ -89,7 +89,7 @@ def _solvers(seen: Array) -> Iterator[tuple[str, str, Callable[[], Any]]]:
             cg = LinearSubproblemSolver(cg_kwargs={"tol": 1e-9, "maxiter": inner})
             return optimize.ADMM(f, [g], [C], [rho], alpha=1.7, x0=seen, subproblem_solver=cg)
 
-        yield "ADMM", f"ρ = {rho:g}, {inner} CG steps", admm
+        yield "ADMM", f"rho = {rho:g}, {inner} CG steps", admm
 
 
 def _stepped(solver: Any, steps: int) -> Array:

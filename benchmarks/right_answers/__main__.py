@@ -87,7 +87,8 @@ def sweep_row(name: str, family: str, first_seed: int, count: int) -> list[str]:
         str(len(low)),
         wrong if gradients.size else "",
     ]
-    print(*row, f"false: {false}", sep=" | ", file=sys.stderr, flush=True)
+    diverged = [seed for seed, (one, _) in found.items() if one.status == "DIVERGED"]
+    print(*row, f"false: {false}", f"DIVERGED: {diverged}", sep=" | ", file=sys.stderr, flush=True)
     return row
 
 
@@ -95,7 +96,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.right_answers")
     parser.add_argument("--count", type=int, default=10_000, help="of problems in each dtype")
     parser.add_argument(
-        "--first-seed", type=int, default=300_000, help="lower ones served to design the stop"
+        "--first-seed", type=int, default=400_000, help="lower ones served to design the stop"
     )
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=list(DTYPES))
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")

@@ -117,7 +117,7 @@ def _traced(
     duals = like_rows(objective.coupling.forward, x)
     if earlier is not None and earlier.duals:
         duals = warm_duals(earlier, duals)
-    return objective, x, replace(request, warm=None, duals=duals)  # The rounds start afresh.
+    return objective, x, replace(request, warm=None, duals=duals)  # The cycles start afresh.
 
 
 def differentiable(

@@ -11,7 +11,7 @@ from jaxadareg._api.solvers import AdaReg
 from jaxadareg._diff.implicit import Context
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._lagrangian import newton, rounds
+from jaxadareg._lagrangian import cycles, newton
 from jaxadareg._linear_model.design import Design
 from jaxadareg._linear_model.head_start import head_start
 from jaxadareg._problem.coupling import CompositeObjective
@@ -104,11 +104,11 @@ def _with_multipliers(
     problem: CompositeObjective, x0: PyTree, request: Request, log: Log
 ) -> tuple[Solution, Context]:
     is_free = isinstance(request.solver, AdaReg) and request.solver.shortcut == "auto"
-    last = rounds.run(
-        rounds.Task(problem, request, is_free and newton.applies(problem, x0)), x0, log
+    last = cycles.run(
+        cycles.Task(problem, request, is_free and newton.applies(problem, x0)), x0, log
     )
     best, _, tolerance, error = last.record.best
-    row = rounds.history_row(problem, last, best)
+    row = cycles.history_row(problem, last, best)
     solution = Solution(
         x=best.x,
         value=row.value,
@@ -119,12 +119,12 @@ def _with_multipliers(
         num_evals=row.num_evals,
         num_steps=row.num_steps,
         lipschitz=last.state.lipschitz,
-        history=last.log.finished(row, request.history, rounds.reading(last)),
+        history=last.log.finished(row, request.history, cycles.reading(last)),
         state=last.state,
         _scales=Scales.of(jnp.zeros_like(error), error),
         duals=best.duals,
         violation=best.violation,
     )
-    penalty, units = rounds.balanced_units(problem, last)
+    penalty, units = cycles.balanced_units(problem, last)
     rtol = jnp.asarray(max(1e-10, 8 * tree.epsilon(x0)), penalty.dtype)
     return solution, Context(1 / penalty, units, rtol, _has_answer(last.status))

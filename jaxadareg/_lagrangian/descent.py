@@ -1,4 +1,4 @@
-"""A round by the solver: steps on a subproblem, until its residual has fallen by a fixed share."""
+"""A cycle by the solver: steps on a subproblem, until its residual has fallen by a fixed share."""
 
 import dataclasses
 from typing import NamedTuple
@@ -21,10 +21,10 @@ _FALL = 0.15
 
 
 class Orders(NamedTuple):
-    """What a round is told, besides its subproblem."""
+    """What a cycle is told, besides its subproblem."""
 
     least_goal: Array  # a scaled residual that is small enough in any case
-    most_goal: Array  # one that must be reached, however high the round starts
+    most_goal: Array  # one that must be reached, however high the cycle starts
     stiffness: Array  # a penalty that is on a par with the forces
     max_evals: Array
     reading: Reading  # for the progress bar
@@ -64,7 +64,7 @@ def descend(
     orders: Orders,
     log: Log,
 ) -> tuple[Outcome, State, Log]:
-    """The outcome, the solver's last state, and the log with the round's steps in it."""
+    """The outcome, the solver's last state, and the log with the cycle's steps in it."""
     objective, x = as_objective(problem, subproblem), subproblem.centre
     # Scales of the solver's own would change with the rows that bind.
     method = request.solver.method(objective, x, has_given_scales=True)

@@ -1,4 +1,4 @@
-"""The dense Hessian of f + ⟨y, Kx⟩ for Newton's rounds. That of a QP is measured only once.
+"""The dense Hessian of f + ⟨y, Kx⟩ for Newton's cycles. That of a QP is measured only once.
 
 It comes from differences of gradients, which need no second derivative of the user's code.
 """

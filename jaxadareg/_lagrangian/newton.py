@@ -1,4 +1,4 @@
-"""A round by Newton's method with a dense Hessian, for a small x on which the solver is slow.
+"""A cycle by Newton's method with a dense Hessian, for a small x on which the solver is slow.
 
 Linear programs and high differences make subproblems that no gradient method solves in time. Here
 Ψ gets a multiplier like h, so the subproblem is smooth, and piecewise quadratic for a QP. The
@@ -45,7 +45,7 @@ def applies(problem: CompositeObjective, x: PyTree) -> bool:
 
 
 def floor_of(least_goal: Array) -> Array:
-    """The residual at which a round has done what it can. f has more rounding than x shows."""
+    """The residual at which a cycle has done what it can. f has more rounding than x shows."""
     return tree.epsilon(least_goal) ** -0.2 * least_goal
 
 

@@ -1,6 +1,6 @@
 """How well x and its multipliers y meet the optimality conditions, measured afresh.
 
-A round's y lies in ∂h by construction only in exact arithmetic. So both conditions are tested
+A cycle's y lies in ∂h by construction only in exact arithmetic. So both conditions are tested
 again, each by a prox whose step is as long as x, which rounding cannot turn into the identity.
 """
 
@@ -51,13 +51,13 @@ class Errors(NamedTuple):
 
 
 class Measures(NamedTuple):
-    """Plain norms in the scaled units, by which the rounds are steered."""
+    """Plain norms in the scaled units, by which the cycles are steered."""
 
     residual: Array
     violation: Array
     length: Array  # of x
     force: Array  # of ∇f or y
-    travel: Array  # of x in the round
+    travel: Array  # of x in the cycle
     dual_travel: Array  # of y
     next_step: Array  # as in `Outcome`
     num_evals: Array
@@ -75,7 +75,7 @@ class _Size(NamedTuple):
 def assess(
     problem: CompositeObjective, subproblem: Subproblem, outcome: Outcome, longest: Array
 ) -> tuple[Estimate, Errors, Measures]:
-    """Judge where a round has ended, at the cost of one evaluation or two."""
+    """Judge where a cycle has ended, at the cost of one evaluation or two."""
     x, scaling, (columns, rows, curvature) = outcome.x, subproblem.scaling, subproblem.scaling
     length, travel = tree.norms(*(divided(v, columns) for v in (x, tree.sub(x, subproblem.centre))))
     multiplier = tree.norm(divided(outcome.duals, rows))

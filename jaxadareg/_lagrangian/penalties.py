@@ -1,6 +1,6 @@
 """The penalty ρ, and the damping that keeps each subproblem bounded.
 
-A large ρ needs few rounds, but makes each one hard, and its rounding blurs the multipliers.
+A large ρ needs few cycles, but makes each one hard, and its rounding blurs the multipliers.
 """
 
 import jax.numpy as jnp
@@ -14,9 +14,9 @@ from jaxadareg._problem.point import in_range
 
 # The first damping, as a share of the first penalty, and the least, as one of force over length.
 DAMPING, _LEAST_DAMPING = 1e-6, 1e-9
-# After a cheap round, or one of Newton's, ρ changes by the second factor.
+# After a cheap cycle, or one of Newton's, ρ changes by the second factor.
 _FACTOR, _BOLD_FACTOR, _CHEAP_EVALS = 3, 10, 30
-# The solver's rounds keep the violation between these shares of the residual, both relative.
+# The solver's cycles keep the violation between these shares of the residual, both relative.
 _BALANCE, _LEAST_BALANCE = 0.1, 0.01
 # Of the violation. With next to none, the multipliers have far to go, or the problem is infeasible.
 _ENOUGH_FALL, _NO_FALL = 4, 1.05
@@ -30,7 +30,7 @@ def next_penalty(
     fall: Array,
     by_newton: Array,
 ) -> Array:
-    """`fall` is the factor by which the violation fell in the round."""
+    """`fall` is the factor by which the violation fell in the cycle."""
     penalty, eps = subproblem.penalty, tree.epsilon(outcome.x)
     is_cheap = by_newton | (outcome.num_evals < _CHEAP_EVALS)
     is_slow = fall < jnp.where(by_newton, _BOLD_FACTOR, _ENOUGH_FALL).astype(fall.dtype)

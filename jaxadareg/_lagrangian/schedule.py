@@ -1,4 +1,4 @@
-"""What the next round is to do: in which scales, by which method, and to what goal."""
+"""What the next cycle is to do: in which scales, by which method, and to what goal."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ from jaxadareg._lagrangian.scaling import natural_penalty
 _MOST_SURVEYS, _FAR_FROM_FEASIBLE = 5, 0.3
 # Scales from an x that was this many times shorter, as a warm start can be, are forgotten.
 _VOIDING_GROWTH = 1000
-# After so many rounds in a row that fail, Newton's method rests until the work has grown so much.
+# After so many cycles in a row that fail, Newton's method rests until the work has grown so much.
 _NEWTON_FAILURES, _REST = 8, 3
 
 
@@ -26,7 +26,7 @@ class Schedule(NamedTuple):
     least_goal: Array  # as in `Orders`
     most_goal: Array
     stiffness: Array
-    # Of the last round, scaled. In new scales the violation is unknown.
+    # Of the last cycle, scaled. In new scales the violation is unknown.
     violation: Array
     length: Array
 
@@ -57,7 +57,7 @@ class Schedule(NamedTuple):
         may_survey = (self.surveys < _MOST_SURVEYS) & (
             seen.violation < _FAR_FROM_FEASIBLE * seen.length
         )
-        # Once the violation is small enough, one long round ends the solve.
+        # Once the violation is small enough, one long cycle ends the solve.
         allowed = errors.worst / tree.as_unit(excess)
         is_last = (errors.gap <= allowed) & (excess > 1)
         return self._replace(

@@ -93,13 +93,13 @@ class Subproblem(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    """Where a round has ended."""
+    """Where a cycle has ended."""
 
     x: PyTree  # an output of the prox of Ψ
     anchor: PyTree  # where the multipliers balance, which Newton's steps leave outside Ψ's domain
     target: Rows
     duals: Rows
-    # The round knows a ξ in ∂Ψ(x) that is within `slack` of `subgrad`: plainly, and scaled.
+    # The cycle knows a ξ in ∂Ψ(x) that is within `slack` of `subgrad`: plainly, and scaled.
     subgrad: PyTree
     slack: tuple[Array, Array]
     next_step: Array  # the scaled length of Newton's, or ∞

@@ -1,4 +1,4 @@
-"""When the rounds end: the conditions hold at the best estimate, and x has settled."""
+"""When the cycles end: the conditions hold at the best estimate, and x has settled."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ from jaxadareg._stop.request import Tolerances
 
 # The way that x goes while the error falls by this factor shows how sensitive x is to the error.
 _STAGE = 10
-# After success, the rounds may go on for this share of the work so far, and this many entries.
+# After success, the cycles may go on for this share of the work so far, and this many entries.
 _POLISH_SHARE, _POLISH_WORK = 8, 10**5
-# The rounds have stalled after this many without progress, or this many if they only polish.
+# The cycles have stalled after this many without progress, or this many if they only polish.
 _PATIENCE, _POLISH_PATIENCE = 12, 2
 _PROGRESS = 0.7
 
@@ -35,7 +35,7 @@ class Verdict(NamedTuple):
 
 
 class Record(NamedTuple):
-    """What the rounds have shown."""
+    """What the cycles have shown."""
 
     best: Verdict
     longest: Array  # of the x that have been the best
@@ -43,7 +43,7 @@ class Record(NamedTuple):
     landmark: PyTree  # x at the start of this stage
     landmark_error: Array
     sensitivity: Array  # the relative way of x in a stage, over the error at its start
-    idle_rounds: Array
+    idle_cycles: Array
     polish_end: Array  # a count of evaluations, or 0 before success
 
 
@@ -86,13 +86,13 @@ def judge(
         landmark=tree.where(is_stage, estimate.x, record.landmark),
         landmark_error=jnp.where(is_stage, error, record.landmark_error),
         sensitivity=jnp.where(is_known, sensitivity, record.sensitivity),
-        idle_rounds=jnp.where(has_progressed, 0, record.idle_rounds + 1),
+        idle_cycles=jnp.where(has_progressed, 0, record.idle_cycles + 1),
         polish_end=record.polish_end,
     ), new
 
 
 def _x_error(pair: Estimate, errors: Errors, seen: Measures, sensitivity: Array) -> Array:
-    """After a round of Newton's, the way that x still moves bounds it from both sides."""
+    """After a cycle of Newton's, the way that x still moves bounds it from both sides."""
     estimate = sensitivity * errors.worst
     # At the wrong corner x stands still, and only y shows that it will move again.
     of_creep = _STAGE * ratio(seen.travel, errors.length) + ratio(seen.dual_travel, seen.force)
@@ -101,7 +101,7 @@ def _x_error(pair: Estimate, errors: Errors, seen: Measures, sensitivity: Array)
     least = jnp.where(is_creeping, of_creep, ratio(seen.travel, seen.length))
     most = _STAGE * ratio(seen.travel + seen.next_step, seen.length)
     bounded = jnp.maximum(jnp.minimum(estimate, most), least)
-    # The solver's rounds are rough, and leave y about half the digits of x.
+    # The solver's cycles are rough, and leave y about half the digits of x.
     of_duals = jnp.where(is_creeping, ratio(seen.dual_travel, errors.force) ** 2, 0)
     rough = jnp.maximum(estimate, of_duals)
     return jnp.maximum(jnp.where(seen.next_step < jnp.inf, bounded, rough), errors.worst)
@@ -125,15 +125,15 @@ def _verdict(tolerances: Tolerances, estimate: Estimate, errors: Errors, x_error
 def with_polish(
     tolerances: Tolerances, record: Record, num_evals: Array, by_newton: Array
 ) -> Record:
-    """Where the rounds converge fast, as Newton's do, a little more work buys many digits."""
+    """Where the cycles converge fast, as Newton's do, a little more work buys many digits."""
     more = num_evals // _POLISH_SHARE + _POLISH_WORK // tree.size(record.landmark)
     more = jnp.where(by_newton, jnp.maximum(more, num_evals // 2), more)
     end = jnp.where(record.polish_end > 0, record.polish_end, num_evals + more)
     goes_on = record.error > polished_error(record.landmark)
-    goes_on &= tolerances.is_default & (record.idle_rounds < _POLISH_PATIENCE)
+    goes_on &= tolerances.is_default & (record.idle_cycles < _POLISH_PATIENCE)
     end = jnp.where(goes_on, end, num_evals)
     return record._replace(polish_end=jnp.where(record.best.excess <= 1, end, 0))
 
 
 def has_stalled(record: Record) -> Array:
-    return record.idle_rounds >= _PATIENCE
+    return record.idle_cycles >= _PATIENCE

@@ -1,4 +1,4 @@
-"""The head start as a whole: its rounds, and what they tell the solver of the full problem."""
+"""The head start as a whole: its passes, and what they tell the solver of the full problem."""
 
 from dataclasses import replace
 
@@ -8,7 +8,7 @@ from jax import Array
 from jaxadareg._jax import tree
 from jaxadareg._jax.control import once_if
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._linear_model import rounds
+from jaxadareg._linear_model import passes
 from jaxadareg._linear_model.design import Design
 from jaxadareg._linear_model.frame import frame_of, shifted
 from jaxadareg._problem.coupling import onto_domain
@@ -32,19 +32,19 @@ def head_start(
 
     def advanced(_: PyTree) -> tuple[PyTree, Array]:
         frame = frame_of(design, term, x0)
-        model = rounds.Model(design, term, frame, replace(request, max_evals=share))
-        last = rounds.run(model, onto_domain(term, x0, None))
+        model = passes.Model(design, term, frame, replace(request, max_evals=share))
+        last = passes.run(model, onto_domain(term, x0, None))
         has_run = (last.state.num_steps > 0) & jnp.isfinite(last.review.residual)
         ahead = shifted(design, -frame.means, last.fit.x), *_learned(model, last)
         return tree.where(has_run, ahead, cold), last.num_evals + 1
 
-    (x, warm, scales), spent = once_if(share > rounds.LEAST_EVALS, advanced, (cold, jnp.int32(0)))
+    (x, warm, scales), spent = once_if(share > passes.LEAST_EVALS, advanced, (cold, jnp.int32(0)))
     return x, replace(request, warm=warm, scales=scales, max_evals=request.max_evals - spent), spent
 
 
-def _learned(model: rounds.Model, last: rounds.Pass) -> tuple[WarmStart, Scales]:
+def _learned(model: passes.Model, last: passes.Pass) -> tuple[WarmStart, Scales]:
     raw, centred, request = model.frame.raw, model.frame.centred, model.request
-    curvature = in_range(raw.level * rounds.loss_curvature(model.design, last.fit))
+    curvature = in_range(raw.level * passes.loss_curvature(model.design, last.fit))
     lipschitz = jnp.maximum(curvature, last.state.lipschitz * (raw.level / centred.level))
     zero = jnp.zeros_like(curvature)
     warm = request.warm.forgetting_pairs()._replace(

@@ -1,4 +1,4 @@
-"""The columns that a round works on, in a fixed number of slots, and their Gram matrix."""
+"""The columns that a pass works on, in a fixed number of slots, and their Gram matrix."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,7 +14,7 @@ from jaxadareg._linear_model.design import CHUNK, Design
 
 # The Gram matrix is built again when the curvature of the loss has changed by this share.
 _STALE = 0.2
-# It is only a model, which each round corrects, and in this precision it takes half the time.
+# It is only a model, which each pass corrects, and in this precision it takes half the time.
 GRAM_DTYPE = jnp.float32
 
 
@@ -53,7 +53,7 @@ def chosen(indices: Array, is_used: Array, urges: Array) -> Array:
 def updated(
     design: Design, old: WorkingSet, indices: Array, means: Array, z: Array, is_first: Array
 ) -> tuple[WorkingSet, Array]:
-    """The set of `indices`, and the share by which the curvature has changed since the last round.
+    """The set of `indices`, and the share by which the curvature has changed since the last pass.
 
     Only the slots that have changed cost anything, unless that share is large.
     """

@@ -1,5 +1,6 @@
 """The base of indicator functions, and boxes."""
 
+import functools
 from collections.abc import Iterator
 
 import jax
@@ -87,7 +88,7 @@ def clip(x: Array, lower: Array, upper: Array) -> Array:
 
 
 def holds_anywhere(conditions: PyTree) -> Array:
-    return jnp.any(jnp.stack([jnp.any(leaf) for leaf in jax.tree.leaves(conditions)]))
+    return functools.reduce(jnp.logical_or, map(jnp.any, jax.tree.leaves(conditions)))
 
 
 def is_within(x: PyTree, projection: PyTree, slack: Array) -> Array:

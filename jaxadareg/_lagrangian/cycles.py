@@ -1,4 +1,4 @@
-"""The loop over rounds. Each minimises a subproblem, is judged, and sets up the next."""
+"""The loop over cycles. Each minimises a subproblem, is judged, and sets up the next."""
 
 import functools
 from dataclasses import replace
@@ -37,16 +37,16 @@ from jaxadareg._solvers.shortcuts.memory import forgetting
 from jaxadareg._solvers.state import AdaRegState, State, warm_start
 from jaxadareg._stop.request import RUNNING, Request, Status, first_that_holds
 
-# A round needs this many evaluations, and may take this many, plus half of all before it.
-_LEAST_EVALS, _ROUND_EVALS = 9, 300
-# Two evaluations may judge a round, and four look far ahead.
+# A cycle needs this many evaluations, and may take this many, plus half of all before it.
+_LEAST_EVALS, _CYCLE_EVALS = 9, 300
+# Two evaluations may judge a cycle, and four look far ahead.
 _REVIEW_EVALS = 6
 # A stall is put down to rounding within this factor of the noise.
 _NEAR_FLOOR = 300
 
 
 class Task(NamedTuple):
-    """What stays the same in all rounds."""
+    """What stays the same in all cycles."""
 
     problem: CompositeObjective
     request: Request
@@ -86,7 +86,7 @@ def run(task: Task, x0: PyTree, log: Log) -> Iterate:
 
 
 def _place(now: Iterate) -> Array:
-    """In the queue of a batch, where Newton's rounds go together."""
+    """In the queue of a batch, where Newton's cycles go together."""
     return jnp.where(now.log.num_evals >= now.schedule.newton_from, -1, now.log.num_evals)
 
 
@@ -159,7 +159,7 @@ def _by_solver(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outco
     subproblem = now.subproblem
     warm = warm_start(subproblem.centre, task.request.solver.keeps_pairs, now.state)
     warm = warm._replace(scales=subproblem.scaling.columns)
-    budget = jnp.minimum(orders.max_evals, _ROUND_EVALS + now.log.num_evals // 2)
+    budget = jnp.minimum(orders.max_evals, _CYCLE_EVALS + now.log.num_evals // 2)
     orders = orders._replace(max_evals=budget)
     outcome, state, log = descent.descend(
         task.problem, subproblem, task.request, warm, orders, now.log

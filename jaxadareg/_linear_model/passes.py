@@ -1,6 +1,6 @@
-"""Rounds on the working set, with one gradient of the full problem between them.
+"""Passes on the working set, with one gradient of the full problem between them.
 
-With a Gram matrix a round minimises a quadratic model, which makes this a proximal Newton method.
+With a Gram matrix a pass minimises a quadratic model, which makes this a proximal Newton method.
 Nothing here is certified: the solver goes on from the result, on the full problem.
 """
 
@@ -29,16 +29,16 @@ from jaxadareg._solvers.shortcuts.memory import blank_memory
 from jaxadareg._solvers.state import AdaRegState, Limits, cold_start
 from jaxadareg._stop.request import Request
 
-# While the set or the model may still change, a round lowers the residual by this factor only.
+# While the set or the model may still change, a pass lowers the residual by this factor only.
 _FALL = 0.03
 # A column counts as urgent once its slope is within this factor of moving it off 0.
 _ALMOST = 1.25
-_IDLE_ROUNDS, _ROUND_STEPS, _BACKTRACKS = 3, 1000, 12
+_IDLE_PASSES, _PASS_STEPS, _BACKTRACKS = 3, 1000, 12
 # So many steps in a row that gain little mean that rounding is in the way.
 _MOST_SETBACKS = 25
-# Two to begin with, and one round's search.
+# Two to begin with, and one pass's search.
 LEAST_EVALS = 2 + _BACKTRACKS
-# With the default stop, the rounds aim at this relative residual, or at the rounding floor.
+# With the default stop, the passes aim at this relative residual, or at the rounding floor.
 _DEFAULT_AIM = 1e-11
 
 
@@ -74,7 +74,7 @@ class Pass(NamedTuple):
     curvature: Array  # along a typical entry, in the centred scales
     first_norm: Array
     lowest: Array
-    idle_rounds: Array
+    idle_passes: Array
     num_evals: Array
 
 
@@ -98,7 +98,7 @@ def run(model: Model, x0: PyTree) -> Pass:
     figures = curvature, review.residual, review.scaled_residual
     first = Pass(fit, review, working, state, *figures, none, none + 2)
     is_due = functools.partial(_is_due, model)
-    return lax.while_loop(is_due, functools.partial(_round, model, whole), first)
+    return lax.while_loop(is_due, functools.partial(_next_pass, model, whole), first)
 
 
 def _fit(design: Design, x: PyTree, z: Array) -> Fit:
@@ -170,7 +170,7 @@ def _is_due(model: Model, now: Pass) -> Array:
     has_budget = (
         jnp.maximum(now.num_evals + _BACKTRACKS, now.state.num_steps) < model.request.max_evals
     )
-    return is_short & has_room & has_budget & (now.idle_rounds < _IDLE_ROUNDS)
+    return is_short & has_room & has_budget & (now.idle_passes < _IDLE_PASSES)
 
 
 def _is_used(design: Design, x: PyTree) -> Array:
@@ -192,7 +192,7 @@ def _placed(design: Design, indices: Array, few: PyTree, like: PyTree) -> PyTree
     return design.joined(like, zeros.at[indices].set(w, mode="drop"), b)
 
 
-def _round(model: Model, whole: Array | None, now: Pass) -> Pass:
+def _next_pass(model: Model, whole: Array | None, now: Pass) -> Pass:
     design, fit, review, indices = model.design, now.fit, now.review, now.working.indices
     if not design.is_whole:
         indices = working_set.chosen(indices, _is_used(design, fit.x), review.urges)
@@ -215,8 +215,8 @@ def _round(model: Model, whole: Array | None, now: Pass) -> Pass:
     has_fallen = review.scaled_residual < 0.7 * now.lowest
     has_grown = jnp.sum(_is_used(design, fit.x)) > jnp.sum(_is_used(design, now.fit.x))
     lowest = jnp.where(has_fallen, review.scaled_residual, now.lowest)
-    idle_rounds = jnp.where(has_fallen, 0, now.idle_rounds + jnp.where(has_grown, 0, 1))
-    figures = now.curvature, now.first_norm, lowest, idle_rounds
+    idle_passes = jnp.where(has_fallen, 0, now.idle_passes + jnp.where(has_grown, 0, 1))
+    figures = now.curvature, now.first_norm, lowest, idle_passes
     return Pass(fit, review, working, state, *figures, now.num_evals + evals)
 
 
@@ -234,7 +234,7 @@ def _descended(model: Model, now: Pass, columns: Array, goal: Array, is_same: Ar
     scales = _taken(design, indices, model.frame.centred.scales, 1)
     first = replace(last, point=start, scales=scales, memory=blank_memory(x, hessian))
     spent = jnp.maximum(now.num_evals, last.num_steps)
-    most = last.num_steps + jnp.clip(request.max_evals - spent - _BACKTRACKS, 1, _ROUND_STEPS)
+    most = last.num_steps + jnp.clip(request.max_evals - spent - _BACKTRACKS, 1, _PASS_STEPS)
 
     def is_done(state: AdaRegState) -> Array:
         is_stuck = (state.num_steps >= most) | (state.memory.setbacks >= _MOST_SETBACKS)
