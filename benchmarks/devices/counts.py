@@ -43,7 +43,8 @@ SOLVERS: dict[str, Solve] = {
 }
 PROBLEMS: dict[str, Callable[[Solve], tuple[Any, ...]]] = {
     "the README's lasso": lambda solve: (solve, _zeros(100, 500), _zeros(100)),
-    "4,096 lassos": lambda solve: (jax.vmap(solve, (None, 0)), _zeros(64, 128), _zeros(4096, 64)),
+    # These fill one group, so a step of ours moves as many members as one of JAXopt's.
+    "256 lassos": lambda solve: (jax.vmap(solve, (None, 0)), _zeros(64, 128), _zeros(256, 64)),
 }
 
 

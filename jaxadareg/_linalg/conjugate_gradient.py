@@ -33,12 +33,13 @@ _ROUGH = 1e-3  # the share of b that a rough solve leaves
 
 
 class Goal(NamedTuple):
-    """The first four are norms."""
+    """The first five are norms."""
 
     residual: Array | float
     error: Array | float
     large: Array | float  # An x of this size is wanted only roughly.
-    rounding: Array  # of b: so much may be left along directions with no curvature
+    rounding: Array  # of b
+    stray: Array  # the part of it that reaches a direction with no curvature in any case
     budget: Array  # of products
     assumed: Array | float
     noise: float = 0.05  # the share of a curvature by which its measurements may differ
@@ -68,6 +69,7 @@ class _Krylov(NamedTuple):
     repeats: Array  # of the product with this direction
     measured: Array  # f's curvature along it, the first time
     spread: Array  # of the later measurements
+    is_held: Array  # whether the term leaves next to nothing of it free
     goes_on: Array
     products: Array
 
@@ -94,7 +96,7 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
 
     one = jnp.ones_like(first)
     closest = _Closest(zeros, first, one)
-    start = _Krylov(zeros, b, b, first, closest, one, none, one, one, one > 0, none)
+    start = _Krylov(zeros, b, b, first, closest, one, none, one, one, one < 0, one > 0, none)
     last = pool.while_in_blocks(
         is_due, lambda now: _step(apply, goal, first, now), start, tree.size(b)
     )
@@ -104,7 +106,9 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
     has_many = is_singular & (jnp.maximum(jnp.abs(last.measured), 20 * last.spread) <= _FLAT * eps)
     x, squared = tree.where(is_singular, last.closest[:2], (last.x, last.squared))
     residual, noise = jnp.sqrt(squared), goal.rounding * (last.spread / eps)
-    has_many &= residual <= jnp.maximum(goal.rounding, noise)
+    # The rest is the rounding of x, which gets there only as far as the noise of a product does.
+    leak = jnp.where(last.is_held, 1, jnp.sqrt(last.spread / eps))
+    has_many &= residual <= jnp.maximum(goal.stray + leak * goal.rounding, noise)
     residual = jnp.where(has_many, jnp.maximum(residual - noise, 0), residual)
     # On the way to a direction with none, they meet every curvature in between.
     least = jnp.where(has_many, jnp.maximum(last.closest.least, eps), last.least)
@@ -150,6 +154,7 @@ def _step(apply: Parts, goal: Goal, first: Array, now: _Krylov) -> _Krylov:
         repeats=jnp.where(moves, 0, now.repeats + 1),
         measured=measured,
         spread=spread,
+        is_held=is_held,
         goes_on=jnp.where(moves, ~is_rough, is_repeated),
         products=now.products + 1,
     )

@@ -92,7 +92,7 @@ class NewtonSystem:
 
         b = tree.times(self.scales, b)
         unit = tree.as_unit(tree.maxima(tree.moduli(b))[0])
-        goal = Goal._make((*(norm / unit for norm in goal[:4]), *goal[4:]))
+        goal = Goal._make((*(norm / unit for norm in goal[:5]), *goal[5:]))
         found = conjugate_gradient.solve(scaled, tree.scale(1 / unit, b), goal)
         x = tree.scale(unit, tree.times(self.scales, found.x))
         return found._replace(x=x, residual=unit * found.residual)
@@ -112,7 +112,8 @@ class NewtonSystem:
         error = _ERROR * size if budget is None else jnp.inf
         budget = jnp.minimum(most, NEVER if budget is None else budget)
         rounding += 10 * rtol * size
-        goal = Goal(rtol * size, error, jnp.inf, rounding, budget, assumed_curvature(b), _ERROR)
+        norms = rtol * size, error, jnp.inf, rounding, rounding
+        goal = Goal(*norms, budget, assumed_curvature(b), _ERROR)
         found = conjugate_gradient.solve(self._parts, b, goal)
         # Even a Hessian that is a product of two factors leaves the rounding of one.
         is_exact = eps / jnp.sqrt(found.least / 4) <= _ERROR

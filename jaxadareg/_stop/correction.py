@@ -142,6 +142,7 @@ def _correction(
         # Beyond this the error is too large, whichever entries the correction lies in.
         large=allowed * (tree.maxima(entries)[0] + typical) * jnp.sqrt(count),
         rounding=ON_FLOOR * tree.epsilon(x) * (seen.length + seen.misfit),
+        stray=ON_FLOOR * tree.epsilon(x) * seen.misfit,
         budget=jnp.minimum(most, budget),
         assumed=assumed,
     )

@@ -45,7 +45,9 @@ def stall_of(
     is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
     is_bounded = seen.length <= 2 * tree.norm(divided(best.x, state.scales))
     is_bounded |= point.size <= 2 * best.size  # That also serves where x is next to 0.
-    is_on_floor = is_probed & ((is_lost & seen.is_at_rest) | is_stuck) & is_bounded
+    # An x that has grown may be on its way to infinity, unless it has long stopped.
+    is_still = is_stuck & (seen.is_at_rest | is_bounded)
+    is_on_floor = is_probed & (is_still | (is_lost & seen.is_at_rest & is_bounded))
 
     # φ still falls far ahead, or has fallen until rounding hides the residual, or the start.
     is_unbounded = is_probed & (far_slope < -0.01 * best.residual)
