@@ -29,6 +29,22 @@ jax.monitoring.register_event_duration_secs_listener(
 )
 
 
+# A worker takes whole files. With these last, the other would wait for minutes.
+_LONGEST = (
+    "sharding",
+    "models",
+    "programs",
+    "accelerator_program",
+    "docs",
+    "linear_model",
+    "statuses",
+)
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.path.stem.removeprefix("test_") not in _LONGEST)
+
+
 @pytest.fixture
 def compilations():
     """A list that gains an entry whenever XLA compiles."""
