@@ -51,6 +51,13 @@ def test_everyday_columns_in_float32(form, pair):
         assert all(f.status == "CONVERGED" and error < 0.02 for f, error in found)
 
 
+@pytest.mark.slow
+def test_an_x_that_is_known_to_be_far_off_has_no_wrong_gradient():
+    seed = 400_339 // len(everyday.PAIRS)
+    _, error = everyday.fit("a length in two units", seed, "warm start", np.float32)
+    assert np.isnan(error) or error <= everyday.WRONG_GRADIENT
+
+
 @each_dtype
 def test_softmax_with_a_free_intercept(dtype):
     found = [softmax.fit(seed, dtype) for seed in range(20)]

@@ -65,6 +65,13 @@ def test_an_x_that_rounding_has_frozen_far_away_is_no_success():
     assert found.status != "CONVERGED" or found.error <= WRONG[np.float32]
 
 
+def test_an_x_far_down_a_ramp_is_no_success():
+    """Where the exponential has vanished, f is huge beside its curvature, and yet not flat."""
+    problem = planted.regression(27026, np.float64, (40, 4), "simplex")
+    found = fit(problem, np.float64, max_evals=5000)
+    assert found.status != "CONVERGED" or found.error <= WRONG[np.float64]
+
+
 @pytest.mark.parametrize("offset", [0, 300, 2000])
 def test_an_offset_in_the_target_moves_only_the_intercept(offset):
     features, target = load_diabetes(return_X_y=True)

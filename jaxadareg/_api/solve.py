@@ -52,8 +52,9 @@ def solve(
     return replace(solution, aux=aux, num_evals=solution.num_evals + final_evals), context
 
 
-def _has_answer(status: Array) -> Array:
-    return (status == int(Status.CONVERGED)) | (status == int(Status.PRECISION_LIMIT))
+def _has_answer(status: Array, is_astray: Array | bool = False) -> Array:
+    is_at_limit = (status == int(Status.PRECISION_LIMIT)) & jnp.logical_not(is_astray)
+    return (status == int(Status.CONVERGED)) | is_at_limit
 
 
 def _plain(
@@ -96,7 +97,8 @@ def _plain(
         step=1 / jnp.minimum(state.lipschitz, 64 * curvature),
         units=method.metric(state).units,
         rtol=jnp.clip(accuracy, 8 * tree.epsilon(x0), 1e-5),
-        is_solved=_has_answer(progress.status),
+        # An x that was measured to have no right digit may lie on the wrong face of Ψ.
+        is_solved=_has_answer(progress.status, (progress.error > 1) & (progress.error < jnp.inf)),
     )
 
 

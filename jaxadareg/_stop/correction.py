@@ -131,8 +131,9 @@ def _correction(
     metric, seen, allowed = inquiry.metric, inquiry.seen, targets_for(x).error
     entries = tree.moduli(divided(x, metric.scales))
     typical, count, directions = _typical(entries, free)
-    # Beside a large misfit, the rounding of an x near 0 is no error.
-    typical += ON_FLOOR * tree.epsilon(x) * seen.misfit / allowed / jnp.sqrt(count)
+    # Beside a large misfit, the rounding of an x near 0 is no error. On a ramp the slope sets it.
+    misfit = seen.misfit * jnp.sqrt(seen.curvature / seen.stiffness)
+    typical += ON_FLOOR * tree.epsilon(x) * misfit / allowed / jnp.sqrt(count)
     most = jnp.where(
         directions > MANY, jnp.maximum(2 * inquiry.spent, MANY), _PRODUCTS * (directions + 5)
     )
@@ -141,8 +142,8 @@ def _correction(
         error=allowed * typical * jnp.sqrt(count),
         # Beyond this the error is too large, whichever entries the correction lies in.
         large=allowed * (tree.maxima(entries)[0] + typical) * jnp.sqrt(count),
-        rounding=ON_FLOOR * tree.epsilon(x) * (seen.length + seen.misfit),
-        stray=ON_FLOOR * tree.epsilon(x) * seen.misfit,
+        rounding=ON_FLOOR * tree.epsilon(x) * (seen.length + misfit),
+        stray=ON_FLOOR * tree.epsilon(x) * misfit,
         budget=jnp.minimum(most, budget),
         assumed=assumed,
     )
