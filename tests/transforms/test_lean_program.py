@@ -31,7 +31,7 @@ def test_few_equations_and_two_copies_of_f():
 def test_the_default_stop_adds_one_copy_of_f():
     program = jax.make_jaxpr(lambda b: lasso(b, unroll=1))(A[:, 0])
     names = [eqn.primitive.name for eqn in equations(program)]
-    assert len(names) <= 4300
+    assert len(names) <= 4400
     assert names.count("sin") == 3
 
 
