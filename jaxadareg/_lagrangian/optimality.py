@@ -14,7 +14,6 @@ from jax import Array
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian.forces import allowed_error, forces_at, least_share, slopes_at
-from jaxadareg._lagrangian.scaling import Scaling
 from jaxadareg._lagrangian.subproblem import Envelope, Outcome, Subproblem
 from jaxadareg._problem.coupling import CompositeObjective, Rows, onto_domain
 from jaxadareg._problem.metric import divided, metric_of
@@ -96,7 +95,8 @@ def assess(
     forces = forces_at(problem, scaling, x, duals, grad, bent, of_terms)
     stiffness = in_range(jnp.maximum(curvature, ratio(forces.total, length)))
     stiffness = jnp.where(length > 0, stiffness, subproblem.penalty)
-    dual = _dual_error(problem, scaling, x, slope, forces.by_entry, stiffness, length)
+    rounding = jnp.where(is_idle, 0, tree.epsilon(x) * curvature * length / 2)
+    dual = _dual_error(problem, columns, x, slope, forces.by_entry, stiffness, rounding)
     misses = _misses(problem, Envelope(problem.coupling.term, duals, rows, stiffness), outcome)
     errors = _errors(misses, dual, forces.total, curvature, size, value + sum(values), energy)
 
@@ -180,17 +180,16 @@ def _errors(
 
 def _dual_error(
     problem: CompositeObjective,
-    scaling: Scaling,
+    columns: PyTree,
     x: PyTree,
     slope: PyTree,
     forces: PyTree,
     stiffness: Array,
-    length: Array,
+    rounding: Array,
 ) -> Array:
     """The gradient mapping of the Lagrangian, entry by entry beside the `forces`."""
-    (columns, _, curvature), root = scaling, tree.size(x) ** 0.5
+    root = tree.size(x) ** 0.5
     metric = metric_of(problem.plain.term, columns)
     mapping = prox_step(problem.plain.term, metric, x, slope, stiffness).mapping
     left = tree.moduli(tree.times(columns, metric.slope(stiffness, mapping)))
-    rounding = tree.epsilon(x) * curvature * length / (2 * root)
-    return tree.norm(jax.tree.map(lambda r, f: ratio(r + rounding, f), left, forces)) / root
+    return tree.norm(jax.tree.map(lambda r, f: ratio(r + rounding / root, f), left, forces)) / root

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
+import jaxadareg as jar
 from benchmarks.composite import models, sweep
 from benchmarks.composite.sweep import ROWS, UNKNOWNS
 from tests import public_data
@@ -159,6 +160,13 @@ def test_public_qps_that_are_hard_in_float32_get_no_false_status(name):
     sol = model.solve(np.float32, max_evals=4000)
     is_right = sol.success and model.errors(sol.x)[0] <= 1e-3
     assert is_right or status(sol) in ("PRECISION_LIMIT", "MAX_EVALS")
+
+
+@pytest.mark.slow
+def test_an_answer_at_which_every_force_vanishes_is_a_success():
+    rows = jar.Composite(jar.prox.Box(1.0, 1.0), np.ones((1, 2)))
+    sol = jar.minimize(lambda x: (x[0] - x[1]) ** 2, np.zeros(2), composite=rows)
+    assert sol.success and np.abs(sol.x - 0.5).max() <= 1e-9
 
 
 @each_dtype
