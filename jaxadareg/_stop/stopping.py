@@ -130,6 +130,10 @@ def _decided(
     """`progress` with its status, and the phase that must run before the next review."""
     is_probed, patience = ran == phases.FAR, 3 if rule.starts_over else 0.25
     stall = stall_of(state, progress, seen, patience, is_probed, far_slope)
+    left = progress._replace(
+        best=Best.of(state.point), error=jnp.full_like(progress.error, jnp.inf)
+    )
+    progress = tree.where(stall.has_left_best, left, progress)
     is_wrong = (state.curvature > 0) & (state.lipschitz > _SURPRISE * state.curvature)
     progress = progress._replace(drift=jnp.where(is_wrong, jnp.inf, progress.drift))
     is_fresh = seen.is_near(progress.drift) & (state.curvature <= _SURPRISE * state.lipschitz)

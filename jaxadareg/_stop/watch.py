@@ -19,6 +19,7 @@ class Stall(NamedTuple):
     is_found: Array  # so that a probe is due
     is_unbounded: Array
     is_on_floor: Array
+    has_left_best: Array  # whether that floor lies far beyond the point with the least residual
 
 
 def stall_of(
@@ -45,8 +46,9 @@ def stall_of(
     is_stuck &= progress.has_rested(state, 1000, 4 * patience + 2)
     is_bounded = seen.length <= 2 * tree.norm(divided(best.x, state.scales))
     is_bounded |= point.size <= 2 * best.size  # That also serves where x is next to 0.
-    # An x that has grown may be on its way to infinity, unless it has long stopped.
-    is_still = is_stuck & (seen.is_at_rest | is_bounded)
+    # An x that has grown may be on its way to infinity, unless rounding holds it at a lower f.
+    is_frozen = (seen.travel <= NEAR_FLOOR * eps * seen.length) & (point.value < best.value)
+    is_still = is_stuck & (is_bounded | is_frozen)
     is_on_floor = is_probed & (is_still | (is_lost & seen.is_at_rest & is_bounded))
 
     # φ still falls far ahead, or has fallen until rounding hides the residual, or the start.
@@ -54,4 +56,4 @@ def stall_of(
     fall = (first.value - point.value) / (jnp.abs(first.value) + first.residual * first.size)
     is_unbounded |= is_lost & (fall > max(1e8, 0.01 / eps))
     is_unbounded |= (eps**2 * seen.length > progress.first_size) & (fall >= 0)
-    return Stall(is_found, is_unbounded, is_on_floor)
+    return Stall(is_found, is_unbounded, is_on_floor, is_on_floor & ~is_bounded)
