@@ -13,13 +13,13 @@ import numpy as np
 
 import jaxadareg as jar
 from benchmarks import page
-from benchmarks.composite import families, models
+from benchmarks.composite import families, large, models, pictures
 from benchmarks.data import DATA_FOLDER
 from benchmarks.result import Result
 
 DTYPES = np.float64, np.float32
 # Lower seeds served to design the rules. The planted QPs come in six kinds, and get more.
-FIRST_SEED, COUNT, PLANTED_COUNT = 30_000, 450, 1400
+FIRST_SEED, COUNT, PLANTED_COUNT, LARGE_COUNT = 30_000, 450, 1400, 40
 PUBLIC_BUDGET = 30_000
 
 
@@ -50,11 +50,11 @@ def public() -> str:
     return _answers(builders, max_evals=PUBLIC_BUDGET)
 
 
-def statuses() -> str:
+def statuses(chosen: dict[str, families.Family], count: int) -> str:
     rows = []
-    for dtype, name in itertools.product(DTYPES, families.FAMILIES):
-        seeds = range(FIRST_SEED, FIRST_SEED + (PLANTED_COUNT if "planted" in name else COUNT))
-        trials = {seed: families.trial(name, seed, dtype) for seed in seeds}
+    for dtype, name in itertools.product(DTYPES, chosen):
+        seeds = range(FIRST_SEED, FIRST_SEED + (PLANTED_COUNT if "planted" in name else count))
+        trials = {seed: families.trial(chosen[name], seed, dtype) for seed in seeds}
         false = {seed: trial for seed, trial in trials.items() if trial.is_false}
         solved, refused = (
             [trial.evals for trial in trials.values() if trial.status == status]
@@ -77,18 +77,29 @@ def image_times() -> str:
     with warnings.catch_warnings(action="ignore"):  # SCICO does not know the newest JAX.
         from benchmarks.composite import images
 
-    rows = []
-    for size, errors in ((256, (1e-3, 1e-4)), (810, (1e-3,))):
-        with jax.enable_x64(False):
-            races = images.race(size, errors)
-        for error, results in races.items():
-            (_, ours), (_, compiled) = results.pop("jaxadareg"), results.pop("PDHG in one jit")
-            method, (setting, best) = min(results.items(), key=lambda item: item[1][1].seconds)
-            times = (f"{_milliseconds(r)} / {r.evals}" for r in (ours, best, compiled))
-            ratio = f"{best.seconds / ours.seconds:.2f}"
-            rows.append([f"{size} × {size}", f"{error:.0e}", f"{method}, {setting}", *times, ratio])
-    header = "pixels", "error", "SCICO's best", "jaxadareg", "SCICO", "its PDHG in one `jit`"
-    return page.table([*header, "speed-up on SCICO"], rows, 3)
+    rows, summary = [], []
+    for size in (256, 810):
+        ratios = []
+        for name, build in pictures.RESTORATIONS.items():
+            with jax.enable_x64(False):
+                default, races = images.race(build(size))
+            for error, results in zip(images.ERRORS, races, strict=True):
+                ours, bare = results["jaxadareg"], results["bare"]
+                method = min(("PDHG", "ADMM"), key=lambda method: results[method].seconds)
+                times = [f"{_milliseconds(r)} / {r.evals}" for r in (ours, bare, results[method])]
+                rows.append([f"{name}, {size}", f"{error:.0e}", *times, method])
+                ratios.append([ours.seconds / peer.seconds for peer in (bare, results[method])])
+            rows.append(
+                [f"{name}, {size}", "default", f"{_milliseconds(default)} / {default.evals}"]
+            )
+            rows[-1] += [""] * 3
+            print(*rows[-3:], sep="\n", file=sys.stderr, flush=True)
+            jax.clear_caches()
+        means, worst = np.exp(np.log(ratios).mean(axis=0)), np.max(ratios, axis=0)
+        summary.append([f"{size} × {size}", *map("{:.2f} ({:.2f})".format, means, worst)])
+    header = "problem and side", "error", "jaxadareg", "bare loop", "SCICO", "its method"
+    ratios_header = "pixels", "our time over the bare loop's", "over SCICO's"
+    return f"{page.table(ratios_header, summary)}\n\n{page.table(header, rows, 2)}"
 
 
 def qp_times() -> str:
@@ -109,7 +120,8 @@ def qp_times() -> str:
 PARTS = {
     "answers": functools.partial(_answers, models.MODELS),
     "public": public,
-    "statuses": statuses,
+    "statuses": functools.partial(statuses, families.FAMILIES, COUNT),
+    "large": functools.partial(statuses, large.FAMILIES, LARGE_COUNT),
     "images": image_times,
     "qps": qp_times,
 }

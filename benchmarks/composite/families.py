@@ -31,17 +31,19 @@ class Family(NamedTuple):
     solve: Callable[..., jar.Solution]
 
 
-def _distance(right: np.ndarray, units: Any = 1.0, whole: Any = None) -> Callable[..., float]:
+def distance(right: np.ndarray, units: Any = 1.0, whole: Any = None) -> Callable[..., float]:
     length = np.linalg.norm((right if whole is None else whole) / units)
     return lambda x: np.linalg.norm((x - right) / units) / length
 
 
-def _clarabel(P: Any, q: Any, A: Any, b: Any, cones: list[Any]) -> np.ndarray:
+def solved_by_clarabel(P: Any, q: Any, A: Any, b: Any, cones: list[Any]) -> np.ndarray:
     """The minimiser of xᵀPx/2 + qᵀx with b − Ax in the cones."""
     settings, sparse = clarabel.DefaultSettings(), scipy.sparse.csc_array
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
-    found = clarabel.DefaultSolver(sparse(np.triu(P)), q, sparse(A), b, cones, settings).solve()
+    found = clarabel.DefaultSolver(
+        scipy.sparse.triu(P, format="csc"), q, sparse(A), b, cones, settings
+    ).solve()
     assert found.r_prim + found.r_dual < 1e-8, found.status
     return np.array(found.x)
 
@@ -141,8 +143,8 @@ def _control(seed: int, rounded: Rounding, horizon: int = 12) -> Instance:
     rows, limits = np.r_[G, -G, identity, -identity], np.r_[bound + limits, np.ones(4 * horizon)]
     right = np.linalg.solve(P, -q)
     if np.any(rows @ right > limits):
-        right = _clarabel(P, q, rows, limits, [clarabel.NonnegativeConeT(len(rows))])
-    return Instance((G, drift, weights, effort, bound), "CONVERGED", _distance(right))
+        right = solved_by_clarabel(P, q, rows, limits, [clarabel.NonnegativeConeT(len(rows))])
+    return Instance((G, drift, weights, effort, bound), "CONVERGED", distance(right))
 
 
 @jax.jit
@@ -163,7 +165,7 @@ def _portfolio(seed: int, rounded: Rounding, assets: int = 20) -> Instance:
     mean, unit = rounded(rng.uniform(0.02, 0.2, assets) * period), period**0.5
     simplex = np.r_[np.ones((1, assets)), -np.eye(assets)], np.eye(assets + 1)[0]
     cones = [clarabel.ZeroConeT(1), clarabel.NonnegativeConeT(assets)]
-    safest = _clarabel(root.T @ root / period, 0 * mean, *simplex, cones)
+    safest = solved_by_clarabel(root.T @ root / period, 0 * mean, *simplex, cones)
     share = rng.choice([0.3, 0.9, 1.05, 1.2, 1.5, 2, 5])
     cap = rounded(share * np.linalg.norm(root @ safest))
     if share < 1:
@@ -171,7 +173,7 @@ def _portfolio(seed: int, rounded: Rounding, assets: int = 20) -> Instance:
     rows = np.r_[simplex[0], 0 * root[:1], -root / unit]
     limits, cone = np.r_[simplex[1], cap / unit, 0 * root[:, 0]], len(root) + 1
     flat, cones = np.zeros((assets, assets)), [*cones, clarabel.SecondOrderConeT(cone)]
-    best = mean @ _clarabel(flat, -mean / period, rows, limits, cones)
+    best = mean @ solved_by_clarabel(flat, -mean / period, rows, limits, cones)
 
     def error(x: np.ndarray) -> float:
         return max(abs(mean @ x / best - 1), np.linalg.norm(root @ x) / cap - 1)
@@ -203,7 +205,7 @@ def _shape(seed: int, rounded: Rounding, points: int = 30) -> Instance:
     right = seen + rows.T @ scipy.optimize.nnls(rows.T, -seen, maxiter=10_000)[0]
     # The offset counts for a hundredth of itself, as in the promise.
     whole = max(seen - seen.mean(), seen / 100, key=np.linalg.norm)
-    return Instance((seen, rows), "CONVERGED", _distance(right, whole=whole))
+    return Instance((seen, rows), "CONVERGED", distance(right, whole=whole))
 
 
 @jax.jit
@@ -215,7 +217,7 @@ def _fit_shape(seen: Array, rows: Array) -> jar.Solution:
 def _planted(seed: int, rounded: Rounding) -> Instance:
     problem = sweep.planted(seed)
     status = {"infeasible": "INFEASIBLE", "unbounded": "DIVERGED"}.get(problem.kind, "CONVERGED")
-    return Instance(problem[1:6], status, _distance(problem.x, problem.units))
+    return Instance(problem[1:6], status, distance(problem.x, problem.units))
 
 
 @jax.jit
@@ -249,10 +251,10 @@ class Trial(NamedTuple):
         return self.status in ("MAX_EVALS", "PRECISION_LIMIT")
 
 
-def trial(name: str, seed: int, dtype: Any) -> Trial:
-    draw, solve = FAMILIES[name]
+def trial(family: Family, seed: int, dtype: Any, **options: Any) -> Trial:
+    draw, solve = family
     instance = draw(seed, lambda values: np.asarray(values, dtype).astype(float))
-    sol = solve(*(np.asarray(part, dtype) for part in instance.data))
+    sol = solve(*(np.asarray(part, dtype) for part in instance.data), **options)
     status, error = jar.Status(int(sol.status)).name, instance.error(np.asarray(sol.x, float))
     is_right = status == instance.status and not (sol.success and error > sweep.WRONG[dtype])
     found = Trial(instance.status, status, int(sol.num_evals), float(error), False)

@@ -11,7 +11,7 @@ from jaxadareg._api.solvers import AdaReg
 from jaxadareg._diff.implicit import Context
 from jaxadareg._jax import tree
 from jaxadareg._jax.tree import PyTree
-from jaxadareg._lagrangian import cycles, newton
+from jaxadareg._lagrangian import cycles, newton, primal_dual
 from jaxadareg._linear_model.design import Design
 from jaxadareg._linear_model.head_start import head_start
 from jaxadareg._problem.coupling import CompositeObjective
@@ -106,9 +106,8 @@ def _with_multipliers(
     problem: CompositeObjective, x0: PyTree, request: Request, log: Log
 ) -> tuple[Solution, Context]:
     is_free = isinstance(request.solver, AdaReg) and request.solver.shortcut == "auto"
-    last = cycles.run(
-        cycles.Task(problem, request, is_free and newton.applies(problem, x0)), x0, log
-    )
+    shortcuts = (is_free and method.applies(problem, x0) for method in (newton, primal_dual))
+    last = cycles.run(cycles.Task(problem, request, *shortcuts), x0, log)
     best, _, tolerance, error = last.record.best
     row = cycles.history_row(problem, last, best)
     solution = Solution(

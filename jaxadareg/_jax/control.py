@@ -40,7 +40,7 @@ def once_if(condition: Array, change: Callable[[T], T], value: T) -> T:
 
 
 def decided(values: T) -> T:
-    """`values`, computed once. XLA would compile their logic into every kernel that reads them."""
+    """`values`, computed once. XLA would compute them again in every kernel that reads them."""
     return lax.optimization_barrier(values)
 
 

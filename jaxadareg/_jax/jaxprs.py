@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+import itertools
 import operator
-from collections.abc import Callable, Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from types import FunctionType
 from typing import Any
 
@@ -47,6 +48,22 @@ def has_primitive(jaxpr: Any, *names: str) -> bool:
         or any(has_primitive(body, *names) for body in inner_jaxprs(eqn))
         for eqn in jaxpr.eqns
     )
+
+
+def reads(jaxpr: Any, inputs: Iterable[int]) -> bool:
+    """Whether any output may depend on the inputs at these places."""
+    return any(_reached(jaxpr, set(inputs)))
+
+
+def _reached(closed: Any, inputs: set[int]) -> list[bool]:
+    jaxpr = opened(closed)[0]
+    reached = {id(jaxpr.invars[at]) for at in inputs}
+    for eqn in jaxpr.eqns:
+        own = {at for at, atom in enumerate(eqn.invars) if id(atom) in reached}
+        is_call = eqn.primitive.name in _CALLS
+        flags = _reached(next(inner_jaxprs(eqn)), own) if is_call else itertools.repeat(bool(own))
+        reached |= set(map(id, itertools.compress(eqn.outvars, flags)))
+    return [id(atom) in reached for atom in jaxpr.outvars]
 
 
 def rewritten(jaxpr: Any, change: Callable[[Any], Any]) -> Any:

@@ -17,7 +17,9 @@ from jaxadareg._lagrangian import (
     hessian,
     newton,
     penalties,
+    primal_dual,
     scaling,
+    step_sizes,
     verdict,
 )
 from jaxadareg._lagrangian.descent import Orders
@@ -25,6 +27,7 @@ from jaxadareg._lagrangian.forces import allowed_error
 from jaxadareg._lagrangian.hessian import Hessian
 from jaxadareg._lagrangian.optimality import Errors, Estimate, Measures, assess
 from jaxadareg._lagrangian.schedule import Schedule
+from jaxadareg._lagrangian.step_sizes import StepSizes
 from jaxadareg._lagrangian.subproblem import Outcome, Subproblem
 from jaxadareg._lagrangian.verdict import Record, Verdict
 from jaxadareg._problem.coupling import CompositeObjective, onto_domain
@@ -51,6 +54,7 @@ class Task(NamedTuple):
     problem: CompositeObjective
     request: Request
     uses_newton: bool
+    uses_primal_dual: bool
 
 
 class Iterate(NamedTuple):
@@ -58,10 +62,16 @@ class Iterate(NamedTuple):
     subgrad: PyTree  # near ∂Ψ at the centre
     state: State  # the solver's last
     hessian: Hessian | None  # Newton's last
+    sizes: StepSizes | None  # of the primal-dual steps
     record: Record
     schedule: Schedule
     log: Log
     status: Array
+
+    @property
+    def by_primal_dual(self) -> Array:
+        """Whether the next cycle is."""
+        return jnp.bool_(False) if self.sizes is None else self.sizes.are_in_use
 
 
 def run(task: Task, x0: PyTree, log: Log) -> Iterate:
@@ -75,6 +85,7 @@ def run(task: Task, x0: PyTree, log: Log) -> Iterate:
         subgrad=tree.zeros_like(x0),
         state=method.blank_state(x0, request.warm),
         hessian=hessian.blank(x0) if task.uses_newton else None,
+        sizes=step_sizes.blank(x0, duals, zero) if task.uses_primal_dual else None,
         record=verdict.no_record(Estimate(x0, duals, zero, unknown, unknown, zero)),
         schedule=Schedule.first(zero, newton.evals_before(x0) if task.uses_newton else NEVER),
         log=log,
@@ -102,24 +113,25 @@ def balanced_units(problem: CompositeObjective, last: Iterate) -> tuple[Array, P
 
 
 def _turn(task: Task, now: Iterate) -> Iterate:
-    has_budget = now.log.num_evals + scaling.MOST_EVALS + _LEAST_EVALS <= task.request.max_evals
+    survey_evals = scaling.MOST_EVALS + task.uses_primal_dual * step_sizes.EVALS
+    has_budget = now.log.num_evals + survey_evals + _LEAST_EVALS <= task.request.max_evals
     now = once_if((now.schedule.radius < 0) & has_budget, functools.partial(_rescaled, task), now)
 
     schedule, spent, polish_end = now.schedule, now.log.num_evals, now.record.polish_end
     end = jnp.minimum(jnp.where(polish_end > 0, polish_end, NEVER), task.request.max_evals)
     goals = schedule.least_goal, schedule.most_goal, schedule.stiffness
-    orders = Orders(*goals, end - spent - _REVIEW_EVALS, reading(now))
+    orders = Orders(*goals, now.record.best.excess, end - spent - _REVIEW_EVALS, reading(now))
     by_newton = (spent >= schedule.newton_from) & (now.record.best.excess < jnp.inf)
     by_newton &= orders.max_evals >= newton.least_evals(now.subgrad)
-    if task.uses_newton:
-        carry = once_if(
-            by_newton, lambda pair: _by_newton(task, orders, pair[0]), (now, _blank(now))
-        )
-        now, outcome = once_if(~by_newton, lambda pair: _by_solver(task, orders, pair[0]), carry)
+    by_shortcut = by_newton | now.by_primal_dual
+    if task.uses_newton or task.uses_primal_dual:
+        shortcut = functools.partial(_by_newton if task.uses_newton else _by_primal_dual, task)
+        carry = once_if(by_shortcut, lambda pair: shortcut(orders, pair[0]), (now, _blank(now)))
+        now, outcome = once_if(~by_shortcut, lambda pair: _by_solver(task, orders, pair[0]), carry)
     else:
         now, outcome = _by_solver(task, orders, now)
     now = now._replace(log=now.log.spent(outcome.num_evals, outcome.num_steps))
-    return _reviewed(task, now, outcome, by_newton)
+    return _reviewed(task, now, outcome, by_newton, by_shortcut)
 
 
 def reading(now: Iterate) -> Reading:
@@ -137,17 +149,20 @@ def _rescaled(task: Task, now: Iterate) -> Iterate:
     damping = penalties.DAMPING * survey.penalty
     damping = jnp.where(now.schedule.surveys > 0, jnp.minimum(damping, old.damping), damping)
     # A start that is good enough needs no step.
-    share = allowed_error(old.centre) / 10 if task.request.tolerances.is_default else 0
+    tolerance = verdict.allowed_residual(task.request.tolerances, old.centre, survey.force)
     L = in_range(8 * survey.penalty)
     state = replace(now.state, lipschitz=L, sigma=L)
     if isinstance(state, AdaRegState):
         state = replace(state, memory=forgetting(state.memory))
-    return now._replace(
-        subproblem=old._replace(scaling=survey.scaling, penalty=survey.penalty, damping=damping),
+    new = old._replace(scaling=survey.scaling, penalty=survey.penalty, damping=damping)
+    now = now._replace(
+        subproblem=new,
         state=state,
-        schedule=now.schedule.surveyed(survey.length, share * survey.force, survey.penalty),
-        log=now.log.spent(survey.num_evals),
+        sizes=now.sizes and step_sizes.measured(task.problem, new, now.sizes),
+        schedule=now.schedule.surveyed(survey.length, tolerance / 10, survey.penalty),
     )
+    evals = survey.num_evals + step_sizes.EVALS * now.by_primal_dual.astype(jnp.int32)
+    return now._replace(log=now.log.spent(evals))
 
 
 def _blank(now: Iterate) -> Outcome:
@@ -155,14 +170,17 @@ def _blank(now: Iterate) -> Outcome:
     return Outcome(x, x, duals, duals, x, (real, real), real, none > 0, none, none)
 
 
+def _rationed(orders: Orders, log: Log) -> Orders:
+    budget = jnp.minimum(orders.max_evals, _CYCLE_EVALS + log.num_evals // 2)
+    return orders._replace(max_evals=budget)
+
+
 def _by_solver(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
     subproblem = now.subproblem
     warm = warm_start(subproblem.centre, task.request.solver.keeps_pairs, now.state)
     warm = warm._replace(scales=subproblem.scaling.columns)
-    budget = jnp.minimum(orders.max_evals, _CYCLE_EVALS + now.log.num_evals // 2)
-    orders = orders._replace(max_evals=budget)
     outcome, state, log = descent.descend(
-        task.problem, subproblem, task.request, warm, orders, now.log
+        task.problem, subproblem, task.request, warm, _rationed(orders, now.log), now.log
     )
     return now._replace(state=state, log=log), outcome
 
@@ -173,7 +191,20 @@ def _by_newton(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outco
     return now._replace(hessian=used, log=now.log.reported(orders.reading)), outcome
 
 
-def _reviewed(task: Task, now: Iterate, outcome: Outcome, by_newton: Array) -> Iterate:
+def _by_primal_dual(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
+    assert now.sizes is not None
+    orders = _rationed(orders, now.log)
+    outcome, sizes, log = primal_dual.descend(
+        task.problem, now.subproblem, now.sizes, orders, now.log, task.request.unroll
+    )
+    x = tree.where(outcome.slack[0] == 0, outcome.x, now.state.point.x)
+    state = replace(now.state, point=now.state.point._replace(x=x))
+    return now._replace(sizes=sizes, state=state, log=log), outcome
+
+
+def _reviewed(
+    task: Task, now: Iterate, outcome: Outcome, by_newton: Array, by_shortcut: Array
+) -> Iterate:
     estimate, errors, seen = assess(task.problem, now.subproblem, outcome, now.record.longest)
     now, tolerances = now._replace(log=now.log.spent(seen.num_evals)), task.request.tolerances
     is_on_floor = seen.residual <= newton.floor_of(now.schedule.least_goal)
@@ -181,14 +212,16 @@ def _reviewed(task: Task, now: Iterate, outcome: Outcome, by_newton: Array) -> I
     columns = now.subproblem.scaling.columns
     record, last = verdict.judge(tolerances, now.record, estimate, errors, seen, columns)
     record = verdict.with_polish(tolerances, record, now.log.num_evals, by_newton)
-    # Newton's steps leave the domain of Ψ, where f need not be defined. Then the solver goes on.
-    is_void = by_newton & ~estimate.is_finite
+    # A shortcut can leave the domain of Ψ, where f need not be defined. Then the solver goes on.
+    is_void = by_shortcut & ~estimate.is_finite
     now = now._replace(
         record=tree.where(is_void, now.record, record),
         schedule=now.schedule.with_newton(
             by_newton & ~outcome.has_arrived, is_void, now.log.num_evals
         ),
     )
+    goes_on = outcome.has_arrived & (record.idle_cycles == 0) & ~is_void
+    now = now._replace(sizes=now.sizes and now.sizes.unless_ended(goes_on))
     now = _with_status(task, now, outcome, last, seen, errors, ~estimate.is_finite & ~is_void)
     if task.uses_newton and now.log.history is not None:
         shown = tree.where(is_void, now.record.best.estimate, estimate)
@@ -212,7 +245,10 @@ def _with_status(
 ) -> Iterate:
     problem, subproblem, record, estimate = task.problem, now.subproblem, now.record, last.estimate
     is_solved, eps = record.best.excess <= 1, tree.epsilon(estimate.x)
-    is_infeasible = ~is_solved & certificates.is_infeasible(problem, subproblem, outcome, seen)
+    # Primal-dual cycles go on only while the violation falls.
+    is_in_doubt = ~is_solved & ~now.by_primal_dual
+    proof = functools.partial(certificates.is_infeasible, problem, subproblem, outcome, seen)
+    is_infeasible = once_if(is_in_doubt, lambda _: proof(), is_in_doubt)
     has_tripled = ~is_solved & (seen.length > 3 * now.schedule.length) & (now.schedule.length > 0)
     has_tripled &= seen.violation <= allowed_error(estimate.x) * seen.length
     probe = functools.partial(certificates.is_unbounded, problem, subproblem, estimate, seen)

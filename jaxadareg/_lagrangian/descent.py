@@ -26,6 +26,7 @@ class Orders(NamedTuple):
     least_goal: Array  # a scaled residual that is small enough in any case
     most_goal: Array  # one that must be reached, however high the cycle starts
     stiffness: Array  # a penalty that is on a par with the forces
+    excess: Array  # the factor by which the errors must still fall
     max_evals: Array
     reading: Reading  # for the progress bar
 

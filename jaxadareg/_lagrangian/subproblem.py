@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._jax import tree
+from jaxadareg._jax.control import decided
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._lagrangian.scaling import Scaling
 from jaxadareg._problem.coupling import CompositeObjective, Rows
@@ -48,6 +49,7 @@ class Envelope(NamedTuple):
     def split(self, image: PyTree) -> Split:
         """Its multipliers are the gradient."""
         source, *steps = self._prox_inputs(image)
+        source = decided(source)
         target = self.term.prox(source, *steps)  # type: ignore[arg-type]
         return Split(image, target, self._force(tree.sub(source, target)))
 

@@ -107,15 +107,22 @@ def _x_error(pair: Estimate, errors: Errors, seen: Measures, sensitivity: Array)
     return jnp.maximum(jnp.where(seen.next_step < jnp.inf, bounded, rough), errors.worst)
 
 
+def allowed_residual(tolerances: Tolerances, x: PyTree, force: Array) -> Array:
+    if tolerances.is_default:
+        return allowed_error(x) * force
+    rtol, atol = (0 if value is None else value for value in tolerances)
+    return atol + rtol * force
+
+
 def _verdict(tolerances: Tolerances, estimate: Estimate, errors: Errors, x_error: Array) -> Verdict:
     """A user's figures may each be `atol` in their own units, plus `rtol` times their terms."""
     x, zero = estimate.x, jnp.zeros_like(x_error)
     rtol, atol = (zero if value is None else value for value in tolerances)
+    tolerance = allowed_residual(tolerances, x, estimate.force)
     if tolerances.is_default:
-        tolerance = allowed_error(x) * estimate.force
         excess = jnp.maximum(errors.worst / allowed_error(x), x_error / targets_for(x).error)
     else:
-        tolerance, x_error = atol + rtol * estimate.force, zero + jnp.inf
+        x_error = zero + jnp.inf
         allowed = atol / tree.as_unit(estimate.violation) + rtol / tree.as_unit(errors.gap)
         excess = jnp.where(estimate.violation == 0, 0, 1 / allowed)
     excess = jnp.maximum(excess, ratio(estimate.residual, tolerance))

@@ -35,7 +35,7 @@ from tests.transforms.support import equations, relative_error
     ],
 )
 def test_a_slice_of_each_family(name, dtype):
-    trials = [families.trial(name, seed, dtype) for seed in range(40)]
+    trials = [families.trial(families.FAMILIES[name], seed, dtype) for seed in range(40)]
     assert not [trial for trial in trials if trial.is_false]
     undecided = sum(trial.is_undecided for trial in trials)
     assert undecided <= (0 if dtype is np.float64 else 14 if "as rows" in name else 4)

@@ -156,6 +156,15 @@ def test_total_variation_of_a_sharded_image(axis_type):
     assert relative_error(x, jax.vmap(prox.TV1D(0.5).prox, (0, None))(A[:32], 1.0)) < 1e-5
 
 
+def test_primal_dual_steps_trace_under_shard_map():
+    def solve(image):
+        penalty = jar.total_variation(0.5)
+        return jar.minimize(lambda x: jnp.sum((x - image) ** 2), 0 * A[:48], composite=penalty).x
+
+    spread = jax.shard_map(solve, mesh=mesh_of(AxisType.Auto), in_specs=P("d"), out_specs=P("d"))
+    assert jax.eval_shape(spread, A).shape == A.shape
+
+
 def test_every_term_traces_under_shard_map():
     def solve(b):
         x0 = np.zeros(sum(SIZES), np.float32)

@@ -13,6 +13,7 @@ from jaxadareg._jax.jaxprs import inner_jaxprs
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.objective import Objective
 from jaxadareg._problem.point import Point
+from jaxadareg._problem.staging import Staged
 from jaxadareg._solvers.phases import Setup
 from jaxadareg._solvers.shortcuts import momentum, quasi_newton
 from jaxadareg._solvers.shortcuts.memory import Memory, Move
@@ -38,17 +39,20 @@ def shortcuts(name: str, objective: Objective, x: PyTree, is_scaled: bool) -> Se
     newton = functools.partial(quasi_newton.step, is_scaled=is_scaled)
     if name == "momentum" or not objective.term.has_derivative:
         return [momentum.step]
-    is_first = name == "quasi-newton" or _quasi_newton_pays(objective, x)
+    is_first = name == "quasi-newton" or quasi_newton_pays(objective, x)
     return [newton] if is_first else [momentum.step, newton]
 
 
-def _quasi_newton_pays(objective: Objective, x: PyTree) -> bool:
-    """Whether a quasi-Newton step costs little enough beside a momentum step."""
+def quasi_newton_pays(objective: Objective, x: PyTree, *others: Staged) -> bool:
+    """Whether a quasi-Newton step costs little enough beside a momentum step.
+
+    `others` run with each gradient.
+    """
     n = tree.size(x)
     # Side by side the members share each kernel, and their pairs leave the cache together.
     is_alone = not batching.is_side_by_side()
     kernel = _KERNEL * len(jax.tree.leaves(x)) if is_alone else 0
-    gradient = _work(objective.smooth.program.jaxpr)
+    gradient = sum(_work(staged.program.jaxpr) for staged in (objective.smooth, *others))
     step = tree.real_dtype(x).type(1)
     prox = _work(jax.make_jaxpr(lambda u, step: objective.term.prox(u, step, None))(x, step))
     plain = gradient + prox + _MOMENTUM_PASSES * n + _MOMENTUM_KERNELS * kernel
