@@ -115,9 +115,10 @@ def test_a_start_high_on_an_exponential_gives_no_false_success(seed, is_linear_m
     assert found.status != "CONVERGED" or found.error <= WRONG[np.float64]
 
 
-def test_where_rounding_hides_the_answer_the_message_says_what_to_do():
+@pytest.mark.parametrize("mean", [1e5, 2e5, 3e5])
+def test_where_rounding_hides_the_answer_the_message_says_what_to_do(mean):
     A, b = regression()
-    sol = solve(A + 3e5, b, prox.L1(0.0), dtype=np.float32)
+    sol = solve(A + mean, b, prox.L1(0.0), dtype=np.float32)
     assert status(sol) == "PRECISION_LIMIT"
     assert "Centre the features, use float64" in sol.message
 

@@ -13,6 +13,7 @@ from jaxadareg._jax.control import record
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._run.history import History
 from jaxadareg._solvers.state import State
+from jaxadareg._stop.accuracy import ON_FLOOR
 from jaxadareg._stop.request import Scales, Status
 from jaxadareg._stop.watch import KINK_EVALS, KINK_SHARE
 
@@ -29,7 +30,8 @@ _MESSAGES = {
     ),
     Status.NONFINITE: (
         "There is a NaN or an infinity in x0, the data, fun or its gradient, or a traced "
-        "weight, bound or setting is out of range. Check them, and start where fun is finite."
+        "weight, bound or setting is out of range. Check them, and start where fun is finite. "
+        "A kink of fun at x0, as abs has at 0, can do the same: move that part into prox."
     ),
     Status.DIVERGED: (
         "The objective falls without bound, as far as this precision can tell. Check its signs, "
@@ -112,11 +114,7 @@ class Solution:
         """What happened and what to try next. For a batch, a line for each status in it."""
         if isinstance(self.status, jax.core.Tracer):
             return "The status is not known while tracing. Read the message outside jit and vmap."
-        codes = np.asarray(self.status)
-        is_kink = np.asarray(self.residual) > KINK_SHARE * np.asarray(self._scales.mapping_norm)
-        is_kink &= (np.asarray(self.residual) > np.asarray(self.tolerance)) & (not self.duals)
-        is_kink &= np.asarray(self._scales.minus_error) >= 0  # A kink never lets x be judged.
-        is_kink &= (codes == Status.PRECISION_LIMIT) | (np.asarray(self.num_evals) >= KINK_EVALS)
+        codes, is_kink = np.asarray(self.status), _suggests_a_kink(self)
         messages = _MESSAGES | {
             code: _KINK
             for code in (Status.PRECISION_LIMIT, Status.MAX_EVALS)
@@ -166,6 +164,18 @@ class Solution:
 
 Solution.__module__ = "jaxadareg"  # Pickles must not name a private module.
 formats.register_for_export(Solution, History, Scales)
+
+
+def _suggests_a_kink(sol: Solution) -> np.ndarray:
+    """Whether the residual has stayed far above what rounding leaves of a smooth f."""
+    residual, tolerance, scales = jax.device_get((sol.residual, sol.tolerance, sol._scales))
+    curvature, length = jax.device_get((sol.state.curvature, sol.state.point.size))
+    status, evals = np.asarray(sol.status), np.asarray(sol.num_evals)
+    is_kink = residual > np.maximum(KINK_SHARE * scales.mapping_norm, tolerance)
+    with np.errstate(all="ignore"):
+        is_kink &= residual > ON_FLOOR * np.finfo(residual.dtype).eps * curvature * length
+    is_kink &= (scales.minus_error >= 0) & (not sol.duals)  # A kink never lets x be judged.
+    return is_kink & ((status == Status.PRECISION_LIMIT) | (evals >= KINK_EVALS))
 
 
 def _tally(codes: np.ndarray) -> list[tuple[Status, int]]:
