@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 import scipy.optimize
 import scipy.sparse
@@ -247,3 +248,25 @@ def test_it_lowers_for_accelerators_without_the_host(platform):
     text = solve.trace(A, b).lower(lowering_platforms=(platform,)).as_text()
     assert "top_k" in text.lower().replace("topk", "top_k")
     assert "callback" not in text
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("mean", [0, 30])
+def test_many_outputs_cost_no_more_than_the_plain_loss(mean):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(300, 40)).cumsum(axis=1)
+    A, labels = (A - A.mean(axis=0)) / A.std(axis=0) + mean, (A[:, :40:10]).argmax(axis=1)
+
+    def loss(z, labels):
+        return optax.softmax_cross_entropy_with_integer_labels(z, labels).mean()
+
+    term = prox.Separable((prox.GroupL2(0.01, axis=1), prox.Zero()))
+    model, plain = (
+        jar.minimize(fun, (np.zeros((40, 4)), np.zeros(4)), term, args=(A, labels))
+        for fun in (
+            jar.LinearModel(loss, intercept=True),
+            lambda x, A, labels: loss(A @ x[0] + x[1], labels),
+        )
+    )
+    assert model.success and plain.success and model.num_evals <= 1.05 * plain.num_evals
+    assert_allclose(model.x[0], plain.x[0], atol=1e-5)

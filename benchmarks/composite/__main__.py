@@ -19,7 +19,7 @@ from benchmarks.result import Result
 
 DTYPES = np.float64, np.float32
 # Lower seeds served to design the rules. The planted QPs come in six kinds, and get more.
-FIRST_SEED, COUNT, PLANTED_COUNT, LARGE_COUNT = 30_000, 450, 1400, 40
+FIRST_SEED, COUNT, PLANTED_COUNT, LARGE_COUNT = 30_000, 450, 1400, 24
 PUBLIC_BUDGET = 30_000
 
 

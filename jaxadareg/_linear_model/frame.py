@@ -29,12 +29,14 @@ class Frame(NamedTuple):
     means: Array
     centred: ColumnScales
     raw: ColumnScales
+    is_off_centre: Array  # whether some column's mean is above its spread
 
 
 def frame_of(design: Design, term: TracedTerm, x: PyTree) -> Frame:
     means, squares = design.moments(_is_free(design, term, x) if design.has_intercept else None)
     raw = squares + design.matrix.shape[0] * means * means
-    return Frame(means, _scales(design, squares, x), _scales(design, raw, x))
+    is_off_centre = jnp.any(raw > 2 * squares)
+    return Frame(means, _scales(design, squares, x), _scales(design, raw, x), is_off_centre)
 
 
 def _is_free(design: Design, term: TracedTerm, x: PyTree) -> Array:

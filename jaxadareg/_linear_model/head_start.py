@@ -30,15 +30,19 @@ def head_start(
     design = replace(design, matrix=design.matrix.astype(tree.real_dtype(x0)))
     cold, share = (x0, request.warm, request.scales), jnp.int32(request.max_evals - _RESERVE) // 2
 
+    frame = frame_of(design, term, x0)
+    # With every column and no Gram matrix, centring is all that it has to offer.
+    pays = frame.is_off_centre | (design.bend is not None or not design.is_whole)
+
     def advanced(_: PyTree) -> tuple[PyTree, Array]:
-        frame = frame_of(design, term, x0)
         model = passes.Model(design, term, frame, replace(request, max_evals=share))
         last = passes.run(model, onto_domain(term, x0, None))
         has_run = (last.state.num_steps > 0) & jnp.isfinite(last.review.residual)
         ahead = shifted(design, -frame.means, last.fit.x), *_learned(model, last)
         return tree.where(has_run, ahead, cold), last.num_evals + 1
 
-    (x, warm, scales), spent = once_if(share > passes.LEAST_EVALS, advanced, (cold, jnp.int32(0)))
+    runs = pays & (share > passes.LEAST_EVALS)
+    (x, warm, scales), spent = once_if(runs, advanced, (cold, jnp.int32(0)))
     return x, replace(request, warm=warm, scales=scales, max_evals=request.max_evals - spent), spent
 
 

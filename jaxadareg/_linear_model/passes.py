@@ -27,6 +27,7 @@ from jaxadareg._run import loop
 from jaxadareg._solvers.shortcuts import lbfgs
 from jaxadareg._solvers.shortcuts.memory import blank_memory
 from jaxadareg._solvers.state import AdaRegState, Limits, cold_start
+from jaxadareg._stop.accuracy import targets_for
 from jaxadareg._stop.request import Request
 
 # While the set or the model may still change, a pass lowers the residual by this factor only.
@@ -38,8 +39,9 @@ _IDLE_PASSES, _PASS_STEPS, _BACKTRACKS = 3, 1000, 12
 _MOST_SETBACKS = 25
 # Two to begin with, and one pass's search.
 LEAST_EVALS = 2 + _BACKTRACKS
-# With the default stop, the passes aim at this relative residual, or at the rounding floor.
-_DEFAULT_AIM = 1e-11
+# With the default stop, steps on a Gram matrix aim at this relative residual, or at the rounding
+# floor. Other steps cost about as much as the stop's products, which gain digits faster.
+_GRAM_AIM = 1e-11
 
 
 class Model(NamedTuple):
@@ -152,7 +154,8 @@ def _last_goal(model: Model, now: Pass) -> Array:
     floor = tree.epsilon(now.fit.x) * now.curvature * review.size
     if model.request.tolerances.is_default:
         length = tree.norm(divided(now.fit.x, model.frame.centred.scales))
-        return jnp.maximum(floor, _DEFAULT_AIM * now.curvature * length)
+        aim = targets_for(now.fit.x).rtol if model.design.bend is None else _GRAM_AIM
+        return jnp.maximum(floor, aim * now.curvature * length)
     tolerance = 0 if atol is None else atol
     tolerance += (
         0 if rtol is None else rtol * jnp.fmax(model.request.scales.mapping_norm, now.first_norm)
