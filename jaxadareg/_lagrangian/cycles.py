@@ -170,8 +170,11 @@ def _blank(now: Iterate) -> Outcome:
     return Outcome(x, x, duals, duals, x, (real, real), real, none > 0, none, none)
 
 
-def _rationed(orders: Orders, log: Log) -> Orders:
-    budget = jnp.minimum(orders.max_evals, _CYCLE_EVALS + log.num_evals // 2)
+def _rationed(orders: Orders, now: Iterate) -> Orders:
+    """A long cycle must not hold up Newton's turn."""
+    spent = now.log.num_evals
+    more = jnp.clip(now.schedule.newton_from - spent, 0, spent // 2)
+    budget = jnp.minimum(orders.max_evals, _CYCLE_EVALS + more)
     return orders._replace(max_evals=budget)
 
 
@@ -180,7 +183,7 @@ def _by_solver(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outco
     warm = warm_start(subproblem.centre, task.request.solver.keeps_pairs, now.state)
     warm = warm._replace(scales=subproblem.scaling.columns)
     outcome, state, log = descent.descend(
-        task.problem, subproblem, task.request, warm, _rationed(orders, now.log), now.log
+        task.problem, subproblem, task.request, warm, _rationed(orders, now), now.log
     )
     return now._replace(state=state, log=log), outcome
 
@@ -193,7 +196,7 @@ def _by_newton(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outco
 
 def _by_primal_dual(task: Task, orders: Orders, now: Iterate) -> tuple[Iterate, Outcome]:
     assert now.sizes is not None
-    orders = _rationed(orders, now.log)
+    orders = _rationed(orders, now)
     outcome, sizes, log = primal_dual.descend(
         task.problem, now.subproblem, now.sizes, orders, now.log, task.request.unroll
     )

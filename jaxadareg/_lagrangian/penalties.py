@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxadareg._jax import tree
+from jaxadareg._lagrangian.forces import allowed_error
 from jaxadareg._lagrangian.optimality import Errors, Measures, ratio
 from jaxadareg._lagrangian.subproblem import Outcome, Subproblem
 from jaxadareg._lagrangian.verdict import polished_error
@@ -35,7 +36,9 @@ def next_penalty(
     is_cheap = by_newton | (outcome.num_evals < _CHEAP_EVALS)
     is_slow = fall < jnp.where(by_newton, _BOLD_FACTOR, _ENOUGH_FALL).astype(fall.dtype)
     rises = outcome.has_arrived & is_slow & (seen.violation > 4 * eps * seen.length)
-    rises &= by_newton | (errors.gap > _BALANCE * errors.dual)
+    # Newton's cycles do not mind a large ρ, but it raises their floor.
+    is_wanted = by_newton & (errors.gap > allowed_error(outcome.x))
+    rises &= is_wanted | (errors.gap > _BALANCE * errors.dual)
     is_unbalanced = errors.gap < _LEAST_BALANCE * errors.dual
     falls = jnp.where(by_newton, ~outcome.has_arrived, is_unbalanced & ~is_cheap)
     raised = jnp.where(is_cheap, _BOLD_FACTOR * penalty, _FACTOR * penalty)
