@@ -43,8 +43,10 @@ def inner_jaxprs(eqn: Any) -> Iterator[Any]:
 
 
 def has_primitive(jaxpr: Any, *names: str) -> bool:
+    """Or a call of a jitted function with such a name."""
     return any(
         eqn.primitive.name in names
+        or (eqn.primitive.name in _CALLS and eqn.params.get("name") in names)
         or any(has_primitive(body, *names) for body in inner_jaxprs(eqn))
         for eqn in jaxpr.eqns
     )

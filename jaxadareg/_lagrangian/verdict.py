@@ -75,7 +75,7 @@ def judge(
 
     # A success that x has since left was none.
     is_void = tolerances.is_default & (seen.travel > 10 * allowed * errors.length)
-    is_void &= error <= allowed_error(estimate.x)
+    is_void &= error <= allowed
     is_best = (new.excess < record.best.excess) | (is_void & (record.best.excess <= 1))
     is_best |= record.best.excess == jnp.inf
     has_progressed = (error < _PROGRESS * record.error) | (seen.travel > 0.1 * seen.length)

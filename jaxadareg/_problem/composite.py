@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxadareg._jax import tree
+from jaxadareg._jax.sparse import product
 from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.inputs import as_matrix
 from jaxadareg._problem.problem import merge_static, split_static
@@ -103,7 +104,7 @@ def applied(operator: Any, x: PyTree, whole: Callable[[PyTree], PyTree]) -> PyTr
     dtype = x.dtype
     if jnp.issubdtype(operator.dtype, jnp.complexfloating):
         dtype = jnp.result_type(tree.real_dtype(x).type(0) * 1j)
-    return operator.astype(dtype) @ x.astype(dtype)
+    return product(operator.astype(dtype), x.astype(dtype))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -28,7 +28,8 @@ T = TypeVar("T")
 _STEP_PASSES, _LEAST_UNKNOWNS, _MARGIN = 128, 128, 8
 _FEWEST_SIDE_BY_SIDE = 4
 # A sparse product holds the matrix's entries once for each member. This many fill a device.
-_SPARSE_PRODUCTS, _ENTRIES_AT_ONCE = ("bcoo_dot_general", "bcsr_dot_general"), 2**22
+_SPARSE_PRODUCTS = "bcoo_dot_general", "bcsr_dot_general", "sparse_product"
+_ENTRIES_AT_ONCE = 2**22
 
 
 def run_members(

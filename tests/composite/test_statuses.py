@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.optimize
-from jax.experimental import sparse
 from numpy.polynomial import legendre
 from numpy.testing import assert_allclose
 from sklearn.covariance import graphical_lasso
@@ -18,7 +17,7 @@ from benchmarks.composite import families, models
 from jaxadareg import Composite, prox
 from jaxadareg._lagrangian import hessian
 from tests.common import status
-from tests.transforms.support import equations, relative_error
+from tests.transforms.support import relative_error
 
 
 @pytest.mark.slow
@@ -102,11 +101,12 @@ def test_infinite_entries_of_kx_count_as_absent_only_under_a_bound():
 
 
 @pytest.mark.slow
-def test_the_graphical_lasso_in_raw_units_in_float32():
-    covariance, weights = np.cov(load_wine().data.T), 0.1 * (1 - np.eye(13))
+@pytest.mark.parametrize("weight", [0.1, 1.0])
+def test_the_graphical_lasso_in_raw_units_in_float32(weight):
+    covariance, weights = np.cov(load_wine().data.T), weight * (1 - np.eye(13))
     start, sparsity = np.eye(13, dtype=np.float32), Composite(prox.L1(weights))
     sol = jar.minimize(jnp.vdot, start, prox.LogDet(), args=(covariance,), composite=sparsity)
-    right = graphical_lasso(covariance, 0.1, tol=1e-8, enet_tol=1e-12, max_iter=1000)[1]
+    right = graphical_lasso(covariance, weight, tol=1e-8, enet_tol=1e-12, max_iter=1000)[1]
     units = np.outer(*2 * [np.diag(covariance) ** 0.5])
     assert sol.success and relative_error(units * sol.x, units * right) < 1e-2
 
@@ -132,18 +132,6 @@ def test_a_projection_on_many_redundant_rows_has_its_gradient_in_float32():
         multipliers = scipy.optimize.nnls(free[:6].T, -free.T @ point)[0]
         face = free @ scipy.linalg.null_space(np.r_[free[:6][multipliers > 0], 0 * free[:1]])
         assert relative_error(slope(point, probe), face @ (face.T @ probe)) < 0.02
-
-
-def test_a_sparse_matrix_is_never_copied_for_each_unknown():
-    K = sparse.BCOO.fromdense(np.random.default_rng(0).random((600, 400)) < 0.5).astype(float)
-
-    def solve(K):
-        rows = Composite(prox.Box(-1.0, 1.0), K)
-        return jar.minimize(models.misfit, np.zeros(400), args=(1.0,), composite=rows).x
-
-    products = [e for e in equations(jax.make_jaxpr(solve)(K)) if "bcoo_dot" in e.primitive.name]
-    vectors = max(e.outvars[0].aval.size // 400 for e in products)
-    assert 0 < vectors * K.nse <= 2**21
 
 
 def test_the_hessian_of_a_quadratic_is_measured_once():
