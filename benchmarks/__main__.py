@@ -12,7 +12,7 @@ import numpy as np
 from benchmarks import batches, headline, page, problems, race, report, scaling
 
 CASES = problems.SMALL | problems.LARGE
-PARTS = "problems", "batches", "scaling"
+PARTS = "problems", "jobs", "batches", "scaling"
 
 
 def logged(label: str, measure: Callable[..., Any], *inputs: Any) -> Any:
@@ -58,6 +58,13 @@ def main() -> None:
     if "problems" in options.parts:
         races = {dtype: race_problems(options.problems, dtype) for dtype in options.dtypes}
         blocks |= report.problem_blocks(races)
+    if "jobs" in options.parts:
+        from benchmarks import jobs
+
+        of_jobs = {name: logged(name, jobs.race, name) for name in jobs.JOBS}
+        blocks["jobs"] = report.jobs(of_jobs)
+        if "float32" in races:
+            blocks["whole set"] = report.whole_set(races, of_jobs)
     if "batches" in options.parts:
         blocks["batches"] = report.batches(race_batches(options.dtypes))
     if "scaling" in options.parts:

@@ -39,7 +39,7 @@ def small_problems(count: int = SMALL_PROBLEMS) -> tuple[Case, Any]:
     return Case(problems.least_squares, np.zeros(20), jar.prox.L1(weights), (A, b)), 0
 
 
-BATCHES = {"path": penalty_path, "small": small_problems}
+BATCHES = {"path": functools.partial(penalty_path, PENALTIES // 2), "small": small_problems}
 
 
 def race_batch(case: Case, axis: int | None) -> dict[str, Any]:

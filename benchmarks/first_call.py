@@ -1,6 +1,6 @@
 """The wait for the first call, beside JAXopt's: `python -m benchmarks.first_call`.
 
-Each figure is the CPU time of one call in a fresh process, tracing included, in float32.
+Each pair is the CPU time and the clock's time of one call in a fresh process, in float32.
 """
 
 import argparse
@@ -8,6 +8,7 @@ import itertools
 import re
 import subprocess
 import sys
+import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -66,15 +67,17 @@ def solver(library: str, problem: str) -> Solve:
     return lambda weight: peer.run(x0, weight, *args).params
 
 
-def first_call_seconds(library: str, problem: str, call: str) -> float:
+def first_call_seconds(library: str, problem: str, call: str) -> tuple[float, float]:
+    """Of the CPU, and on the clock."""
     run = CALLS[call](solver(library, problem))
     weight = np.full(4, WEIGHT, np.float32) if "vmap" in call else WEIGHT
-    return timing.first_cpu_seconds(lambda: run(weight))
+    return timing.first_seconds(lambda: run(weight))
 
 
-def in_fresh_process(*case: str) -> float:
+def in_fresh_process(*case: str) -> list[float]:
     command = [sys.executable, "-m", "benchmarks.first_call", "--one", *case]
-    return float(subprocess.run(command, check=True, capture_output=True, text=True).stdout)
+    printed = subprocess.run(command, check=True, capture_output=True, text=True).stdout
+    return list(map(float, printed.split()))
 
 
 def kernels(library: str) -> int:
@@ -82,23 +85,34 @@ def kernels(library: str) -> int:
     return len(re.findall(r" fusion\(", text))
 
 
+def stages() -> str:
+    program: Any = jax.jit(solver("jaxadareg", "lasso"))
+    marks = [time.process_time()]
+    for stage in (lambda p: p.trace(WEIGHT), lambda p: p.lower(), lambda p: p.compile()):
+        program = stage(program)
+        marks.append(time.process_time())
+    return "Tracing takes {:.0%} of its CPU time, lowering {:.0%} and compiling {:.0%}.".format(
+        *np.diff(marks) / (marks[-1] - marks[0])
+    )
+
+
 def report(repeats: int) -> str:
-    rows = []
+    rows, shares = [], stages()
     for case in itertools.product(PROBLEMS, CALLS):
         turns = [
             [in_fresh_process(library, *case) for library in ("jaxadareg", "JAXopt")]
             for _ in range(repeats)
         ]
         ours, theirs = np.min(turns, axis=0)
-        rows.append([*case, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.1f}"])
+        rows.append([*case, *("{:.1f} / {:.1f}".format(*v) for v in (ours, theirs, ours / theirs))])
     runs = [CALLS[call](solver("jaxadareg", "lasso")) for call in ("direct", "jit")]
     jax.block_until_ready([run(WEIGHT) for run in runs])
     direct, jitted = (timing.best_seconds(lambda run=run: run(WEIGHT)) for run in runs)
     return (
         page.table(["fun", "call", "jaxadareg (s)", "JAXopt (s)", "ratio"], rows, 2)
         + f"\n\nUnder `jit` the lasso compiles to {kernels('jaxadareg')} kernels, and JAXopt's to "
-        f"{kernels('JAXopt')}. A repeated call takes {1000 * jitted:.1f} ms under `jit`, and "
-        f"{1000 * (direct - jitted):.1f} ms more outside it, where `fun` is traced again."
+        f"{kernels('JAXopt')}. {shares} A repeated call takes {1000 * jitted:.1f} ms under `jit`, "
+        f"and {1000 * (direct - jitted):.1f} ms more outside it, where `fun` is traced again."
     )
 
 
@@ -110,7 +124,7 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", DeprecationWarning)
     if options.one:
-        print(first_call_seconds(*options.one))
+        print(*first_call_seconds(*options.one))
         return
     print(block := report(options.repeats))
     if options.publish:

@@ -45,14 +45,20 @@ def lasso(leaves: int, library: str) -> Call:
     return functools.partial(_solve, library, loss, x0, WEIGHT, *_data(500, 1000))
 
 
-def model(is_differentiated: bool, library: str) -> Call:
-    """Ten linear layers side by side, each on its own features, so that the loss is convex."""
+def side_by_side_layers() -> tuple[Callable[..., Array], list[eqx.nn.Linear], tuple[Array, Array]]:
+    """The loss, the model and the data. Each layer has its own features, so the loss is convex."""
     keys = jax.random.split(jax.random.key(0), 10)
     layers, (A, b) = [eqx.nn.Linear(20, "scalar", key=key) for key in keys], _data(500, 200)
 
     def loss(layers: list[eqx.nn.Linear], A: Array, b: Array) -> Array:
         parts = zip(layers, jnp.split(A, len(layers), axis=1), strict=True)
         return jnp.mean((sum(jax.vmap(layer)(part) for layer, part in parts) - b) ** 2) / 2
+
+    return loss, layers, (A, b)
+
+
+def model(is_differentiated: bool, library: str) -> Call:
+    loss, layers, (A, b) = side_by_side_layers()
 
     def misfit(weight: Any) -> Array:
         return loss(_solve(library, loss, layers, weight, A, b), A, b)
@@ -97,7 +103,7 @@ def main() -> None:
     options = parser.parse_args()
     warnings.simplefilter("ignore", DeprecationWarning)
     if options.one:
-        print(timing.first_cpu_seconds(CASES[options.one[0]](options.one[1])))
+        print(timing.first_seconds(CASES[options.one[0]](options.one[1]))[0])
         return
     rows = [row(case, options.repeats) for case in CASES]
     print(block := page.table(["problem", "jaxadareg (s)", "JAXopt (s)"], rows))

@@ -195,9 +195,9 @@ def digit_mixture() -> Case:
     return Case(least_squares, np.full(800, 1 / 800), prox.Simplex(), (A[1:801].T.copy(), A[0]))
 
 
-def photograph(size: int) -> np.ndarray:
-    """A grey square from scikit-learn's photograph of a temple, with values in [0, 1]."""
-    grey = datasets.load_sample_image("china.jpg")[100:356, 64:320].mean(axis=2) / 255
+def photograph(size: int, name: str = "china") -> np.ndarray:
+    """A grey square from one of scikit-learn's photographs, with values in [0, 1]."""
+    grey = datasets.load_sample_image(f"{name}.jpg")[100:356, 64:320].mean(axis=2) / 255
     return grey.reshape(size, 256 // size, size, 256 // size).mean(axis=(1, 3))
 
 

@@ -38,6 +38,21 @@ def ours(solver: Any, case: Case, judge: Judge) -> Result:
     return until_accepted(run, inputs, judge.accepts, compile_seconds)
 
 
+def by_default(case: Case) -> Result:
+    """With no tolerance, it goes on until x is right, and is judged by its status."""
+
+    def solve(x0: Array, term: Any, args: Any) -> tuple[Array, ...]:
+        sol = jar.minimize(case.fun, x0, term, args=args)
+        return sol.x, sol.num_evals, sol.success, sol.num_steps
+
+    inputs = jax.device_put((case.x0, case.term, case.args))
+    run, compile_seconds = timing.compiled(solve, *inputs)
+    _, evals, success, steps = run(*inputs)
+    return Result(
+        lambda: run(*inputs), bool(success), int(evals), compile_seconds, steps=int(steps)
+    )
+
+
 def until_accepted(
     run: Callable[..., Any], inputs: Any, accepts: Callable[[Array], Any], compile_seconds: float
 ) -> Result:
@@ -76,6 +91,7 @@ def _as_linear_model(case: Case, judge: Judge) -> Result | None:
 OURS: dict[str, Callable[[Case, Judge], Result | None]] = {
     "AdaReg": functools.partial(ours, jar.AdaReg()),
     "LinearModel": _as_linear_model,
+    "default": lambda case, judge: by_default(case),
     "momentum": functools.partial(ours, jar.AdaReg(shortcut="momentum")),
     "quasi-newton": functools.partial(ours, jar.AdaReg(shortcut="quasi-newton")),
 }

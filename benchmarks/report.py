@@ -7,6 +7,7 @@ from typing import Any
 
 from benchmarks.page import table
 from benchmarks.result import Result
+from jaxadareg._solvers.safeguard import FIRST_CREDIT
 
 Races = dict[str, dict[str, Result]]  # by problem, then by entrant
 
@@ -19,12 +20,58 @@ FAMILIES = {
 _IN_JAX = *FAMILIES["JAXopt"], *FAMILIES["FISTA"], "optax.lbfgs"
 _ALL = tuple(name for family in FAMILIES.values() for name in family)
 OURS = "LinearModel", "AdaReg"
+_OWN = *OURS, "default", "momentum", "quasi-newton"
+_WAYS = {
+    "at equal accuracy, as a `LinearModel` where it is one": OURS,
+    "at equal accuracy, as a plain function": OURS[1:],
+    "with default settings, as a plain function": ("default",),
+}
 _DEAR_GRADIENT_SECONDS = 50e-6
 
 
 def problem_blocks(races: dict[str, Races]) -> dict[str, str]:
     blocks = {dtype: _times(by_problem) for dtype, by_problem in races.items()}
-    return blocks | {"summary": _summary(races), "steps": _steps(races), "choice": _choice(races)}
+    summary = f"{_summary(races)}\n\n{_within_credit(races)}"
+    return blocks | {"summary": summary, "steps": _steps(races), "choice": _choice(races)}
+
+
+def _within_credit(races: dict[str, Races]) -> str:
+    steps = [results["default"].steps for by_name in races.values() for results in by_name.values()]
+    return (
+        f"{sum(count <= FIRST_CREDIT for count in steps)} of the {len(steps)} solves with default "
+        f"settings end within {FIRST_CREDIT:,} steps, before the paper's method could take over."
+    )
+
+
+def _peers(results: dict[str, Result]) -> list[str]:
+    return [name for name in results if name not in _OWN and not name.endswith("floor")]
+
+
+def jobs(races: Races) -> str:
+    rows = []
+    for name, results in races.items():
+        best = best_of(results, _peers(results))
+        times = (_milliseconds(results[key]) for key in ("AdaReg", "default", best))
+        rows.append(
+            [name, best, *times, f"{results[best].seconds / results['AdaReg'].seconds:.2f}"]
+        )
+    header = "job", "best peer", "jaxadareg", "with default settings", "the peer", "speed-up"
+    return table(header, rows, 2)
+
+
+def whole_set(races: dict[str, Races], of_jobs: Races) -> str:
+    """Every problem in float32 and every job, each against its best peer."""
+    rows, every = [], races["float32"] | of_jobs
+    for label, ours in _WAYS.items():
+        ratios = [
+            ratio
+            for name, results in every.items()
+            for ratio, _ in speed_ups({name: results}, _peers(results), ours).values()
+        ]
+        figures = statistics.geometric_mean(ratios), statistics.median(ratios), min(ratios)
+        counts = f"{len(ratios)} of {len(every)}", str(sum(ratio > 1 for ratio in ratios))
+        rows.append([label, *counts, *(f"{figure:.2f}" for figure in figures)])
+    return table(["jaxadareg", "solved", "ahead on", "speed-up", "median", "least"], rows)
 
 
 def _figure(number: float) -> str:
@@ -80,7 +127,8 @@ def _summary(races: dict[str, Races]) -> str:
 
 
 def _times(races: Races) -> str:
-    columns = {"plain function": ("AdaReg",), "`LinearModel`": ("LinearModel",)} | FAMILIES
+    columns = {"plain function": ("AdaReg",), "with default settings": ("default",)}
+    columns |= {"`LinearModel`": ("LinearModel",)} | FAMILIES
     rows = []
     for name, results in races.items():
         row, fastest = [name, _milliseconds(results["AdaReg floor"])], best_of(results, OURS + _ALL)

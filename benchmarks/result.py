@@ -19,6 +19,7 @@ class Result:
     evals: int | None = None  # or steps, for a peer
     compile_seconds: float | None = None
     seconds: float = float("inf")
+    steps: int | None = None
 
 
 def time_in_turns(results: Iterable[Result]) -> None:

@@ -13,12 +13,12 @@ def seconds(run: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def first_cpu_seconds(run: Callable[[], Any]) -> float:
-    """The CPU time of a first call, in a fresh process."""
+def first_seconds(run: Callable[[], Any]) -> tuple[float, float]:
+    """The CPU time of a first call in a fresh process, and its time on the clock."""
     jax.block_until_ready(jax.numpy.ones(3) + 1)  # The back end starts once, whoever calls it.
     began = time.process_time()
-    jax.block_until_ready(run())
-    return time.process_time() - began
+    on_clock = seconds(run)
+    return time.process_time() - began, on_clock
 
 
 def best_seconds(run: Callable[[], Any], budget: float = 0.5) -> float:

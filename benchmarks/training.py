@@ -18,9 +18,10 @@ from sklearn.feature_extraction.image import extract_patches_2d
 from sklearn.linear_model import lars_path
 
 import jaxadareg as jar
-from benchmarks import page, problems
+from benchmarks import page, problems, timing
 from benchmarks.peers.iterations import jaxopt
 from benchmarks.result import Result, time_in_turns
+from jaxadareg._jax.platform import as_accelerator
 
 PATCHES, ATOMS, WEIGHT = 2048, 128, 0.02
 SHORT_BUDGET = 40
@@ -30,9 +31,9 @@ ACCURACIES = 0.1, 0.01
 Encode = Callable[[Array, Array], Array]
 
 
-def data(count: int) -> tuple[Array, Array]:
+def data(count: int, name: str = "china") -> tuple[Array, Array]:
     """A random dictionary with atoms of length 1, and `count` centred patches."""
-    image = problems.photograph(256)
+    image = problems.photograph(256, name)
     patches = extract_patches_2d(image, (8, 8), max_patches=count, random_state=0).reshape(-1, 64)
     atoms = np.random.default_rng(0).normal(size=(64, ATOMS))
     arrays = atoms / np.linalg.norm(atoms, axis=0), patches - patches.mean(axis=1, keepdims=True)
@@ -67,13 +68,13 @@ def gradient_of(encode: Encode) -> Encode:
     return jax.jit(jax.grad(lambda D, Y: jnp.sum(jax.vmap(loss, (None, 0))(D, Y))))
 
 
-def our_steps() -> Callable[[int], Encode]:
-    @jax.jit
+def our_steps(inputs: tuple[Array, Array]) -> Callable[[int], Encode]:
     def step(budget: Array, dictionary: Array, patches: Array) -> Array:
         options = {"max_evals": budget, "derivative": "approximate"}
         return gradient_of(lambda *inputs: solve(*inputs, **options).x)(dictionary, patches)
 
-    return lambda budget: functools.partial(step, budget)
+    run, _ = timing.compiled(step, 0, *inputs)
+    return lambda budget: functools.partial(run, budget)
 
 
 def jaxopt_step(method: str, stepsize: float, budget: int) -> Encode:
@@ -98,8 +99,10 @@ def race_report() -> str:
                 break
         return found
 
-    ours, fixed_step = our_steps(), float(np.linalg.norm(inputs[0], 2)) ** -2
-    entrants = {"jaxadareg": ours}
+    with as_accelerator():
+        ours = our_steps(inputs)
+    entrants = {"jaxadareg, in turn": our_steps(inputs), "jaxadareg, side by side": ours}
+    fixed_step = float(np.linalg.norm(inputs[0], 2)) ** -2
     for method, step in itertools.product(("normal_cg", "bicgstab"), (0.0, fixed_step)):
         name = f"JAXopt, {'step 1/L' if step else 'line search'}, {method}"
         entrants[name] = functools.partial(jaxopt_step, method, step)
@@ -110,12 +113,20 @@ def race_report() -> str:
         return f"{1e3 * result.seconds:,.0f} ({result.evals})" if result else "not reached"
 
     rows = [[name, *(cell(found.get(a)) for a in ACCURACIES)] for name, found in results.items()]
-    short = np.asarray(ours(SHORT_BUDGET)(*inputs))
-    cosine = np.vdot(short, right) / np.linalg.norm(short) / np.linalg.norm(right)
+    other = data(PATCHES, "flower")
+    cosines = (
+        _cosine(ours(SHORT_BUDGET)(*given), exact)
+        for given, exact in ((inputs, right), (other, reference_gradient(*other)))
+    )
     return (
         page.table(["solver", *(f"to {a:.0%}: ms (budget)" for a in ACCURACIES)], rows)
-        + f"\n\nAt `max_evals={SHORT_BUDGET}` the cosine with the reference is {cosine:.4f}."
+        + f"\n\nSide by side at `max_evals={SHORT_BUDGET}`, the cosine with the reference is "
+        + "{:.3f}, and {:.3f} on another photograph.".format(*cosines)
     )
+
+
+def _cosine(a: Array, b: np.ndarray) -> float:
+    return float(np.vdot(a, b) / np.linalg.norm(a) / np.linalg.norm(b))
 
 
 def main() -> None:

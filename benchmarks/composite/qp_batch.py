@@ -1,5 +1,6 @@
 """A batch of small dense QPs under `vmap`, beside qpax and JAXopt's BoxOSQP."""
 
+import contextlib
 import functools
 import warnings
 from collections.abc import Callable
@@ -15,11 +16,12 @@ import jaxadareg as jar
 from benchmarks import timing
 from benchmarks.composite.models import quadratic, quadratic_program
 from benchmarks.result import Result, time_in_turns
+from jaxadareg._jax.platform import as_accelerator
 
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt
 
-BATCH = 128
+BATCH, SIDE_BY_SIDE = 128, "an accelerator's program"
 # The relative error in x that every member must reach.
 ERROR = {"float64": 1e-5, "float32": 1e-3}
 
@@ -52,6 +54,7 @@ def interior_point(tolerance: Array, P: Array, q: Array, G: Array, h: Array) -> 
 
 ENTRANTS: dict[str, Callable[..., Array]] = {
     "jaxadareg": ours,
+    SIDE_BY_SIDE: ours,
     "qpax": interior_point,
     "BoxOSQP, lu": functools.partial(box_osqp, "lu"),
     "BoxOSQP, cg": functools.partial(box_osqp, "cg"),
@@ -75,8 +78,9 @@ def race(unknowns: int, rows: int, dtype: str) -> dict[str, Result]:
     right = np.stack([quadratic_program(P, q, G, lower, h).reference[0] for P, q, G, h in members])
     with jax.enable_x64(dtype == "float64"):
         data = tuple(jnp.asarray(array, dtype) for array in data)
-        results = {
-            name: _at_loosest_tolerance(solve, data, right) for name, solve in ENTRANTS.items()
-        }
+        results = {}
+        for name, solve in ENTRANTS.items():
+            with as_accelerator() if name == SIDE_BY_SIDE else contextlib.nullcontext():
+                results[name] = _at_loosest_tolerance(solve, data, right)
         time_in_turns(results.values())
     return results
