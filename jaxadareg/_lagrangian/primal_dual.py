@@ -43,14 +43,14 @@ def applies(problem: CompositeObjective, x: PyTree) -> bool:
     return not quasi_newton_pays(problem.plain, x, forward, backward)
 
 
-class _Iterate(NamedTuple):
+class _Pair(NamedTuple):
     x: PyTree
     mean: PyTree  # of the epoch's x, which is the better estimate
     duals: Rows
     log: Log
 
 
-class _Move(NamedTuple):
+class _Unrelaxed(NamedTuple):
     """One step, before it is relaxed."""
 
     x: PyTree
@@ -110,7 +110,7 @@ def descend(
     return outcome, last.sizes, last.log.spent(-count, -count)
 
 
-def _move(problem: CompositeObjective, sizes: StepSizes, now: _Iterate, share: Array) -> _Move:
+def _move(problem: CompositeObjective, sizes: StepSizes, now: _Pair, share: Array) -> _Unrelaxed:
     """f is evaluated this `share` of the way from the mean to x, and limits the step by as much."""
     (x, mean, duals, log), coupling, metric = now, problem.coupling, sizes.metric(problem, now.x)
     value, grad = problem.plain.value_and_grad(ahead := _toward(mean, share, x))
@@ -126,7 +126,7 @@ def _move(problem: CompositeObjective, sizes: StepSizes, now: _Iterate, share: A
     if log.history is not None:
         figures = tree.norm(mapping), problem.total(ahead, value), sizes.lipschitz, sizes.sigma
         log = log.with_row(History(*figures, log.num_evals, log.num_steps))
-    return _Move(new, subgrad, parts, mapping, log)
+    return _Unrelaxed(new, subgrad, parts, mapping, log)
 
 
 def _toward(start: PyTree, share: Array | float, end: PyTree) -> PyTree:
@@ -135,24 +135,24 @@ def _toward(start: PyTree, share: Array | float, end: PyTree) -> PyTree:
 
 def _epoch(
     problem: CompositeObjective, start: _Cycle, length: Array, orders: Orders, unroll: int | None
-) -> _Iterate:
+) -> _Pair:
     sizes, before = start.sizes, start.log.num_steps
     # With a smaller share, K and no longer f would limit the step.
     least = jnp.fmin(sizes.sigma * sizes.squared_norm / sizes.lipschitz, 1)
 
-    def step(now: _Iterate) -> _Iterate:
+    def step(now: _Pair) -> _Pair:
         share = jnp.maximum(2 / (now.log.num_steps - before + 2).astype(least.dtype), least)
         move = _move(problem, sizes, now, share)
         x, duals = _toward((now.x, now.duals), _RELAXATION, (move.x, move.parts.duals))
         mean = _toward(now.mean, share, move.x)
-        return _Iterate(x, mean, duals, move.log.reported(orders.reading))
+        return _Pair(x, mean, duals, move.log.reported(orders.reading))
 
-    first = _Iterate(start.x, start.x, start.duals, start.log)
+    first = _Pair(start.x, start.x, start.duals, start.log)
     return unrolled_while(lambda now: now.log.num_steps < before + length, step, first, unroll)
 
 
 def _after_epoch(
-    problem: CompositeObjective, start: _Cycle, end: _Iterate, stiffness: Array
+    problem: CompositeObjective, start: _Cycle, end: _Pair, stiffness: Array
 ) -> _Cycle:
     """One plain step from the mean gives a pair that can be judged, and its residual."""
     sizes, metric = start.sizes, start.sizes.metric(problem, start.x)

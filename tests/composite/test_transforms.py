@@ -125,12 +125,18 @@ def test_it_lowers_for_accelerators_in_float32(platform):
 
 
 def test_the_solver_is_compiled_once():
-    def solve(b):  # The sine marks each copy of f.
-        def loss(x):
-            return models.misfit(x, jnp.sin(b))
+    def copies(shortcut):
+        def solve(b):  # The sine marks each copy of f.
+            def loss(x):
+                return models.misfit(x, jnp.sin(b))
 
-        return jar.minimize(loss, 0 * b, composite=jar.total_variation(0.1), unroll=1).x
+            options = {"solver": jar.AdaReg(shortcut=shortcut), "unroll": 1}
+            return jar.minimize(loss, 0 * b, composite=jar.total_variation(0.1), **options).x
 
-    names = [eqn.primitive.name for eqn in equations(jax.make_jaxpr(solve)(np.ones(2000)))]
-    # The solver's two, and one each to measure the scales, to judge a round and to look far ahead.
-    assert names.count("sin") == 5
+        program = jax.make_jaxpr(solve)(np.ones(2000))
+        return [eqn.primitive.name for eqn in equations(program)].count("sin")
+
+    # The solver's two, and one each to measure the scales, to judge a cycle and to look far ahead.
+    assert copies("quasi-newton") == 5
+    # Primal-dual steps add their own, one to measure their sizes and one to end an epoch.
+    assert copies("auto") == 8
