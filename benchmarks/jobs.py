@@ -98,7 +98,7 @@ def alternating_nmf() -> dict[str, Result]:
         step = 1 / jnp.linalg.eigvalsh(H @ H.T)[-1]
         options = {"stepsize": (lambda _: step) if is_told else 0.0, "tol": tolerance}
         solver = jaxopt.ProjectedGradient(
-            _misfit, jaxopt.projection.projection_non_negative, **options
+            _misfit, jaxopt.projection.projection_non_negative, maxiter=5000, **options
         )
         return solver.run(W, None, H, V).params
 

@@ -31,8 +31,10 @@ _DEAR_GRADIENT_SECONDS = 50e-6
 
 def problem_blocks(races: dict[str, Races]) -> dict[str, str]:
     blocks = {dtype: _times(by_problem) for dtype, by_problem in races.items()}
-    summary = f"{_summary(races)}\n\n{_within_credit(races)}"
-    return blocks | {"summary": summary, "steps": _steps(races), "choice": _choice(races)}
+    for name, ratios_of in ("steps", _steps), ("choice", _choice):
+        ratios = {dtype: ratios_of(by_problem) for dtype, by_problem in races.items()}
+        blocks[name] = _excesses({dtype: found for dtype, found in ratios.items() if found})
+    return blocks | {"summary": f"{_summary(races)}\n\n{_within_credit(races)}"}
 
 
 def _within_credit(races: dict[str, Races]) -> str:
@@ -141,26 +143,27 @@ def _times(races: Races) -> str:
     return table(["problem", "bare gradients", *columns], rows)
 
 
-def _choice(races: dict[str, Races]) -> str:
+def _excesses(ratios: dict[str, dict[str, float]]) -> str:
+    """Of ratios by dtype and problem, which would ideally be 1."""
     rows = []
-    for dtype, by_problem in races.items():
-        shares = speed_ups(by_problem, ("momentum", "quasi-newton"), OURS[1:])
-        ratios = {name: 1 / share for name, (share, _) in shares.items()}
-        beyond = [f"{name} {ratio:.2f}" for name, ratio in ratios.items() if ratio > 1.25]
-        mean = statistics.geometric_mean(ratios.values())
+    for dtype, by_problem in ratios.items():
+        beyond = [f"{name} {ratio:.2f}" for name, ratio in by_problem.items() if ratio > 1.25]
+        mean = statistics.geometric_mean(by_problem.values())
         rows.append([dtype, ", ".join(beyond) or "none", f"{mean:.2f}"])
     return table(["dtype", "above 1.25", "geometric mean"], rows, 2)
 
 
-def _steps(races: dict[str, Races]) -> str:
-    rows = []
-    for dtype, by_problem in races.items():
-        for name, results in by_problem.items():
-            bare, solve = results["momentum floor"], results["momentum"]
-            if (gradient := bare.seconds / bare.evals) >= _DEAR_GRADIENT_SECONDS:
-                ratio = solve.seconds / bare.seconds
-                rows.append([name, dtype, f"{1e6 * gradient:,.0f}", f"{ratio:.2f}"])
-    return table(["problem", "dtype", "bare gradient (µs)", "momentum step ÷ that"], rows, 2)
+def _choice(races: Races) -> dict[str, float]:
+    shares = speed_ups(races, ("momentum", "quasi-newton"), OURS[1:])
+    return {name: 1 / share for name, (share, _) in shares.items()}
+
+
+def _steps(races: Races) -> dict[str, float]:
+    return {
+        name: results["momentum"].seconds / bare.seconds
+        for name, results in races.items()
+        if (bare := results["momentum floor"]).seconds >= _DEAR_GRADIENT_SECONDS * bare.evals
+    }
 
 
 def batches(races: dict[tuple[str, str], dict[str, Any]]) -> str:
