@@ -157,9 +157,12 @@ def _correction(
 
     moves, unit = tree.moduli(divided(metric.to_x(found.x), metric.scales)), tree.as_unit(typical)
     shares = jax.tree.map(lambda m, v: jnp.where(m == 0, 0, m / (v + typical)), moves, entries)
-    error, size = map(jnp.sqrt, tree.sums(*tree.squares((shares, tree.scale(1 / unit, moves)))))
+    in_units = tree.scale(1 / unit, (moves, divided(step.mapping, metric.scales)))
+    error, size, step_size = map(jnp.sqrt, tree.sums(*tree.squares((shares, *in_units))))
     least = jnp.minimum(least, found.least)
     error = jnp.maximum(error, found.residual / unit / least)  # for what the solve has left
+    # The correction is the prox step plus a change, which cancels it if it is far too long.
+    error += tree.epsilon(x) * step_size
     # The residual has its own rounding, of which a sum over the data leaves about a tenth.
     rounding = tree.epsilon(x) / 10
     error = (error + rounding * (seen.length / unit)) / jnp.sqrt(count) + rounding / jnp.sqrt(least)
