@@ -57,7 +57,8 @@ class StepSizes(NamedTuple):
 
 
 def _filled(like: PyTree, levels: PyTree) -> PyTree:
-    return jax.tree.map(lambda leaf, level: jnp.full_like(leaf, level, level.dtype), like, levels)
+    # Under `shard_map`, an older `full_like` refuses a level that varies.
+    return jax.tree.map(lambda leaf, level: jnp.zeros_like(leaf, level.dtype) + level, like, levels)
 
 
 def blank(x: PyTree, duals: Rows, zero: Array) -> StepSizes:

@@ -24,20 +24,20 @@ def draw(reading: Reading, num_evals: Array, is_last: bool, has_begun: Array | b
     first, residual, tolerance = reading
     share = jnp.nan_to_num(jnp.log(first / residual) / jnp.log(first / tolerance))
     to_go = jnp.where(residual <= tolerance, 0, 1 - jnp.clip(share, 0, 1))
-    _draw_worst(to_go, residual, num_evals, is_last, has_begun)
+    figures = _worst(to_go, residual, num_evals, is_last, has_begun)
+    # Other devices would wait for ever for one that has been interrupted.
+    jax.debug.callback(_write if may_be_sharded(figures) else _write_or_end, *figures)
 
 
 @custom_vmap
-def _draw_worst(*figures: Array | bool) -> tuple[()]:
-    # Other devices would wait for ever for one that has been interrupted.
-    jax.debug.callback(_write if may_be_sharded(figures) else _write_or_end, *figures)
-    return ()
+def _worst(*figures: Array | bool) -> tuple[Array | bool, ...]:
+    return figures
 
 
-@_draw_worst.def_vmap
-def _draw_batch(size: int, is_batched: Any, *figures: Array) -> Any:
+@_worst.def_vmap
+def _worst_of_batch(size: int, is_batched: Any, *figures: Array) -> Any:
     """One bar, for the member that is furthest behind."""
-    return _draw_worst(*map(jnp.max, figures)), ()
+    return _worst(*map(jnp.max, figures)), (False,) * len(figures)
 
 
 def _write_or_end(*figures: Any) -> None:

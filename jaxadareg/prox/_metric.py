@@ -53,7 +53,7 @@ def pooled(term: Any, scales: PyTree, may_be_products: bool = True) -> PyTree:
     if takes_weights(term) and type(term) not in _DEFINITE:
         return scales
     least = -block_max(tree.scale(-1, scales))
-    return jax.tree.map(lambda leaf: jnp.full_like(leaf, least), scales)
+    return jax.tree.map(lambda leaf: jnp.zeros_like(leaf) + least, scales)
 
 
 @on_auto_axes

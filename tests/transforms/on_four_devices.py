@@ -289,5 +289,4 @@ def test_a_bar_on_each_device_leaves_their_loops_in_step(capfd):
     first, *others = (np.asarray(spread(A, B)) for _ in range(5))
     assert relative_error(first, reference_lasso(A, B, 5.0)) < 1e-6
     assert all(np.array_equal(x, first) for x in others)
-    # An older `custom_vmap` hides its side effects, so `shard_map` drops the last drawing.
-    assert ("100%" if jax.__version_info__ >= (0, 10) else "%") in capfd.readouterr().err
+    assert "100%" in capfd.readouterr().err
