@@ -1,7 +1,9 @@
 """Small problems that many tests share. A solve is compiled once for each shape and term."""
 
+import contextlib
 import warnings
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -15,6 +17,16 @@ SOLVERS = {"AdaReg": jar.AdaReg(), "RAdaAPG": jar.RAdaAPG(), "AdaAPG": jar.AdaAP
 MOMENTUM = jar.AdaReg(shortcut="momentum")
 each_solver = pytest.mark.parametrize("solver", SOLVERS.values(), ids=SOLVERS)
 each_dtype = pytest.mark.parametrize("dtype", [np.float64, np.float32])
+
+
+@contextlib.contextmanager
+def without_x64():
+    """The oldest JAX has no `jax.enable_x64`."""
+    jax.config.update("jax_enable_x64", False)
+    try:
+        yield
+    finally:
+        jax.config.update("jax_enable_x64", True)
 
 
 def quadratic(x, A, b, c, constant):

@@ -9,9 +9,11 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 # Compiling is most of the suite's time. The notebooks and the benchmark run optimised code.
 if "JAXADAREG_TEST_OPTIMIZED" not in os.environ:
     flags = "--xla_llvm_disable_expensive_passes --xla_cpu_parallel_codegen_split_count=1"
-    # These two passes take a third of the time on nested loops.
-    flags += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
-    if tuple(map(int, metadata.version("jaxlib").split(".")[:2])) < (0, 11):
+    jaxlib = tuple(map(int, metadata.version("jaxlib").split(".")[:2]))
+    # These take a third of the time on nested loops. Without them, a sharded scan aborts older XLA.
+    if jaxlib >= (0, 10):
+        flags += " --xla_disable_hlo_passes=while-loop-invariant-code-motion,simplify-while-loops"
+    if jaxlib < (0, 11):
         flags += " --xla_cpu_use_fusion_emitters=false"
     os.environ.setdefault("XLA_FLAGS", flags)
     os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")

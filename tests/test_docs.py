@@ -6,10 +6,10 @@ import inspect
 import re
 from pathlib import Path
 
-import jax
 import pytest
 
 import jaxadareg as jar
+from tests.common import without_x64
 
 ROOT = Path(__file__).resolve().parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
@@ -21,9 +21,8 @@ def examples(page):
 
 @pytest.fixture
 def float32():
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
+    with without_x64():
+        yield
 
 
 def with_its_marks(page):

@@ -14,6 +14,7 @@ import jaxadareg as jar
 from jaxadareg import prox
 from jaxadareg._linear_model.design import with_matrix_on_device
 from jaxadareg._problem.objective import objective_of
+from tests.common import without_x64
 
 A = np.array([[1.0, 0, 7], [4, -2, 0], [0, 3, 5]])
 X, ROWS = np.array([0.5, -1.0, 2.0]), [2, 0, 1]
@@ -129,11 +130,8 @@ def test_integers_lose_no_digits():
 
 
 def test_large_integers_in_a_table_do_not_wrap_around():
-    jax.config.update("jax_enable_x64", False)
-    try:
+    with without_x64():
         assert with_matrix_on_device((pd.DataFrame([[2**40]]),), np.float32)[0] == 2.0**40
-    finally:
-        jax.config.update("jax_enable_x64", True)
 
 
 @pytest.mark.parametrize("kind", [sparse.COO, sparse.CSR, sparse.CSC])

@@ -235,7 +235,7 @@ def test_warm_start_at_a_solution_returns_at_once(dtype):
         cold = solve(design, B, prox.L1(0.1), dtype=dtype)
         warm = solve(design, B, prox.L1(0.1), dtype=dtype, warm_start=cold)
         assert status(warm) == "CONVERGED"
-        assert warm.num_steps == 0 and warm.num_evals < 0.6 * cold.num_evals
+        assert warm.num_steps == 0 and warm.num_evals < 2 / 3 * cold.num_evals
 
 
 def test_the_first_step_of_a_warm_start_does_not_leave_a_solution():

@@ -12,6 +12,7 @@ from benchmarks.composite import families, large, pictures
 from benchmarks.composite.models import misfit
 from jaxadareg import Composite, prox
 from jaxadareg._jax.platform import as_accelerator
+from tests.common import without_x64
 from tests.transforms.support import relative_error
 
 SIZE = 1500
@@ -54,7 +55,7 @@ def test_random_models_in_float32(name):
 
 @pytest.mark.slow
 def test_a_complex_image_matches_a_bare_loop_and_a_warm_start_is_cheap():
-    with jax.enable_x64(False):
+    with without_x64():
         scan = pictures.RESTORATIONS["MRI"](40)
         first = scan.start, pictures.differences(0 * scan.start)
         right = pictures.bare_steps(scan)(first, 5000, 0.3)[0]

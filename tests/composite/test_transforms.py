@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 import jaxadareg as jar
 from benchmarks.composite import models
 from jaxadareg import Composite, prox
+from tests.common import without_x64
 from tests.transforms.support import both_modes, central_difference, equations, relative_error
 
 _rng = np.random.default_rng(3)
@@ -60,7 +61,7 @@ def test_gradients_of_a_batch_in_float32(derivative):
 
     batch = np.stack([LAYER["q"], -LAYER["q"], DIRECTION["q"]])
     narrow = jax.tree.map(np.float32, (batch, LAYER))
-    with jax.enable_x64(False), jax.numpy_dtype_promotion("strict"):
+    with without_x64(), jax.numpy_dtype_promotion("strict"):
         found = jax.jit(jax.vmap(jax.grad(loss), (0, None)))(*narrow)
     expected = [jax.grad(loss)(q, LAYER) for q in batch]
     assert found.dtype == np.float32 and relative_error(found, expected) <= 1e-2

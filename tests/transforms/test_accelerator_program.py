@@ -16,7 +16,7 @@ import jaxadareg as jar
 from jaxadareg import __main__ as demo
 from jaxadareg import prox
 from jaxadareg._jax.platform import as_accelerator
-from tests.common import COLUMNS, reference_lasso, regression
+from tests.common import COLUMNS, reference_lasso, regression, without_x64
 from tests.prox.catalogue import CALCULUS, PENALTIES, SETS
 from tests.prox.support import Reference
 from tests.transforms.support import lasso_slope, relative_error, squares
@@ -28,9 +28,8 @@ AIM = 1e-3  # of a solve in float32
 
 @pytest.fixture(autouse=True)
 def float32():
-    jax.config.update("jax_enable_x64", False)
-    yield
-    jax.config.update("jax_enable_x64", True)
+    with without_x64():
+        yield
 
 
 def lasso(weight):
