@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from jaxadareg._jax import batching, platform, tree, varying
+from jaxadareg._jax import batching, masks, platform, tree, varying
 from jaxadareg._jax.control import NEVER
 from jaxadareg._jax.tree import PyTree
 
@@ -53,7 +53,7 @@ def while_loop(
     structure = jax.tree.structure(start)
 
     def trip(data: list[Array], now: tuple[T, Array]) -> tuple[T, Array]:
-        leaves = jax.core.eval_jaxpr(traced.jaxpr, data, *jax.tree.leaves(now[0]))
+        leaves = masks.evaluated(traced.jaxpr, data, jax.tree.leaves(now[0]))
         return jax.tree.unflatten(structure, leaves)
 
     @custom_vmap
@@ -133,14 +133,3 @@ def _gathered(members: Array, leaf: Array) -> Array:
 def _scattered(members: Array, leaf: Array, rows: Array) -> Array:
     rows = rows.reshape(*members.shape, *rows.shape[1:])
     return jax.vmap(lambda own, at, new: own.at[at].set(new, mode="drop"))(leaf, members, rows)
-
-
-@custom_vmap
-def any_in_group(holds: Array) -> Array:
-    """One answer for all members, so that a loop on this condition needs no mask."""
-    return holds
-
-
-@any_in_group.def_vmap
-def _any(size: int, is_batched: list[bool], holds: Array) -> tuple[Array, bool]:
-    return jnp.any(holds), False

@@ -11,7 +11,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxadareg._jax import batching, pool, tree, varying
+from jaxadareg._jax import batching, masks, pool, tree, varying
 from jaxadareg._jax.control import NEVER, unrolled_while
 from jaxadareg._problem.objective import Objective
 from jaxadareg._run.log import Log
@@ -159,8 +159,8 @@ def _in_blocks(
         limit = jnp.where(is_due(start), last, NEVER)
 
         def goes_on(now: Run) -> Array:
-            is_at_limit = pool.any_in_group(now.state.num_steps >= limit)
-            return pool.any_in_group(is_due(now)) & ~is_at_limit
+            is_at_limit = masks.any_in_group(now.state.num_steps >= limit)
+            return masks.any_in_group(is_due(now)) & ~is_at_limit
 
         return varying.while_loop(goes_on, step, start)
 

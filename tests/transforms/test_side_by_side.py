@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxadareg as jar
 from jaxadareg import prox
-from jaxadareg._jax import batching, pool
+from jaxadareg._jax import batching, masks, pool
+from jaxadareg._jax.control import once_if
 from jaxadareg._jax.platform import as_accelerator
 from jaxadareg._solvers.shortcuts import lbfgs
 from tests.common import COLUMNS, reference_lasso, regression
@@ -41,6 +42,28 @@ def test_each_member_of_a_nested_batch_takes_its_own_trips():
     left, trips = jax.vmap(jax.vmap(count_down), (0, None))(starts, strides)
     assert_array_equal(trips, np.maximum(-(-starts // strides), 0))
     assert_array_equal(left, starts - trips * strides)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit])
+@pytest.mark.parametrize("joined", [lambda holds: holds, masks.any_in_group])
+def test_an_inner_loop_takes_no_trip_for_a_member_that_has_left_the_outer_one(wrap, joined):
+    trips = []
+
+    def trip(left):
+        jax.debug.callback(lambda: trips.append(1))
+        return jnp.maximum(left - 1, 0)
+
+    def to_zero_if_low(start):
+        to_zero = wrap(lambda left: jax.lax.while_loop(lambda v: joined(v > 0), trip, left))
+        return once_if(start < 10, to_zero, start)
+
+    traced = jax.make_jaxpr(to_zero_if_low)(0)
+    ends = jax.vmap(lambda v: masks.evaluated(traced.jaxpr, traced.consts, [v]))(
+        np.array([2, 50, 3])
+    )
+    jax.effects_barrier()
+    assert_array_equal(ends, [[0, 50, 0]])
+    assert len(trips) == 3
 
 
 def groups_of(starts, place):
