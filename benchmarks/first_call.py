@@ -55,12 +55,20 @@ CALLS: dict[str, Callable[[Solve], Solve]] = {
     "jit(vmap(grad))": lambda solve: jax.jit(jax.vmap(jax.grad(lambda w: jnp.sum(solve(w) ** 2)))),
 }
 
+# Each leaves out what the one before does, and one more part of the program.
+_MOMENTUM = {"rtol": 1e-5, "solver": jar.AdaReg(shortcut="momentum")}
+OPTIONS: dict[str, dict[str, Any]] = {
+    "jaxadareg": {},
+    "the correction (`rtol=1e-5`)": {"rtol": 1e-5},
+    'quasi-Newton steps too (`shortcut="momentum"`)': _MOMENTUM,
+}
+
 
 def solver(library: str, problem: str) -> Solve:
     fun, *arrays = PROBLEMS[problem]()
     x0, args = jax.device_put(arrays)
-    if library == "jaxadareg":
-        return lambda weight: jar.minimize(fun, x0, jar.prox.L1(weight), args=args).x
+    if (options := OPTIONS.get(library)) is not None:
+        return lambda weight: jar.minimize(fun, x0, jar.prox.L1(weight), args=args, **options).x
     import jaxopt
 
     peer = jaxopt.ProximalGradient(fun, jaxopt.prox.prox_lasso)
@@ -96,6 +104,18 @@ def stages() -> str:
     )
 
 
+def parts(repeats: int) -> str:
+    names = [*OPTIONS, "JAXopt"]
+    turns = [[in_fresh_process(name, "lasso", "jit")[0] for name in names] for _ in range(repeats)]
+    seconds = np.min(turns, axis=0)
+    labels = ["nothing", *names[1:-1]]
+    rows = [
+        [label, str(kernels(name)), f"{own / seconds[-1]:.1f}"]
+        for label, name, own in zip(labels, OPTIONS, seconds, strict=False)
+    ]
+    return page.table(["left out", "kernels", "CPU time ÷ JAXopt's"], rows)
+
+
 def report(repeats: int) -> str:
     rows, shares = [], stages()
     for case in itertools.product(PROBLEMS, CALLS):
@@ -110,9 +130,10 @@ def report(repeats: int) -> str:
     direct, jitted = (timing.best_seconds(lambda run=run: run(WEIGHT)) for run in runs)
     return (
         page.table(["fun", "call", "jaxadareg (s)", "JAXopt (s)", "ratio"], rows, 2)
-        + f"\n\nUnder `jit` the lasso compiles to {kernels('jaxadareg')} kernels, and JAXopt's to "
-        f"{kernels('JAXopt')}. {shares} A repeated call takes {1000 * jitted:.1f} ms under `jit`, "
-        f"and {1000 * (direct - jitted):.1f} ms more outside it, where `fun` is traced again."
+        + f"\n\nA repeated call of the lasso takes {1000 * jitted:.1f} ms under `jit`, and "
+        f"{1000 * (direct - jitted):.1f} ms more outside it, where `fun` is traced again. The rest "
+        f"is for its first call under `jit`, for which JAXopt has {kernels('JAXopt')} kernels. "
+        f"{shares}\n\n{parts(repeats)}"
     )
 
 
