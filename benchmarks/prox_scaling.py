@@ -68,12 +68,11 @@ def main() -> None:
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")
     options = parser.parse_args()
 
-    rows = []
+    cells = []
     for name in options.terms:
         before, after = (1e3 * slowest_seconds(terms[n][name], n) for n in SIZES)
-        rows.append([f"`{name}`", f"{before:.2f}", f"{after:.2f}", f"{after / before:.1f}"])
-    header = "term", *(f"n = {n:,} (ms)" for n in SIZES), "ratio"
-    print(block := f"{page.machine()}\n\n{page.table(header, rows)}")
+        cells.append(f"`{name}` {after:.3g} ({after / before:.0f}×)")
+    print(block := f"{page.machine()}\n\n{', '.join(cells)}.")
     if options.publish:
         page.rewrite(page.DOCS / "prox.md", {"scaling": block})
 

@@ -17,7 +17,6 @@ FAMILIES = {
     "FISTA": ("FISTA", "FISTA told L"),
     **{name: (name,) for name in ("optax.lbfgs", "L-BFGS-B", "skglm", "celer", "scikit-learn")},
 }
-_IN_JAX = *FAMILIES["JAXopt"], *FAMILIES["FISTA"], "optax.lbfgs"
 _ALL = tuple(name for family in FAMILIES.values() for name in family)
 OURS = "LinearModel", "AdaReg"
 _OWN = *OURS, "default", "momentum", "quasi-newton"
@@ -30,7 +29,7 @@ _DEAR_GRADIENT_SECONDS = 50e-6
 
 
 def problem_blocks(races: dict[str, Races]) -> dict[str, str]:
-    blocks = {dtype: _times(by_problem) for dtype, by_problem in races.items()}
+    blocks = {"times": _times(races)}
     for name, ratios_of in ("steps", _steps), ("choice", _choice):
         ratios = {dtype: ratios_of(by_problem) for dtype, by_problem in races.items()}
         blocks[name] = _excesses({dtype: found for dtype, found in ratios.items() if found})
@@ -81,7 +80,7 @@ def _figure(number: float) -> str:
 
 
 def _marked(result: Result, figure: str) -> str:
-    return figure if result.is_reached else f"> {figure}"
+    return figure if result.is_reached else f">{figure}"
 
 
 def _milliseconds(result: Result) -> str:
@@ -109,11 +108,11 @@ def speed_ups(
 def _summary(races: dict[str, Races]) -> str:
     contests = {
         "the best peer": (_ALL, OURS),
-        "the best peer, with f as a plain function": (_ALL, OURS[1:]),
-        "the best peer in JAX": (_IN_JAX, OURS),
+        "the best peer, plain function": (_ALL, OURS[1:]),
         "JAXopt's `ProximalGradient`": (("JAXopt",), OURS),
-        "the same, with f as a plain function": (("JAXopt",), OURS[1:]),
-    } | {name: (family, OURS) for name, family in FAMILIES.items()}
+        "the same, plain function": (("JAXopt",), OURS[1:]),
+        "the best of JAXopt": (FAMILIES["JAXopt"], OURS),
+    }
     rows = []
     for (label, contest), (dtype, by_problem) in itertools.product(contests.items(), races.items()):
         ratios = speed_ups(by_problem, *contest)
@@ -128,19 +127,18 @@ def _summary(races: dict[str, Races]) -> str:
     return table(["against", "dtype", "it solved", "speed-up on those", "median", "least"], rows, 2)
 
 
-def _times(races: Races) -> str:
-    columns = {"plain function": ("AdaReg",), "with default settings": ("default",)}
-    columns |= {"`LinearModel`": ("LinearModel",)} | FAMILIES
+def _times(races: dict[str, Races]) -> str:
+    """Each cell has an entry for each dtype."""
     rows = []
-    for name, results in races.items():
-        row, fastest = [name, _milliseconds(results["AdaReg floor"])], best_of(results, OURS + _ALL)
-        for family in columns.values():
-            best = best_of(results, family)
-            cell = _milliseconds(results[best]) if best else ""
-            method = best.removeprefix(family[0]) if best else ""
-            row.append((f"**{cell}**" if best == fastest else cell) + method)
-        rows.append(row)
-    return table(["problem", "bare gradients", *columns], rows)
+    for name in next(iter(races.values())):
+        each, row = [by_problem[name] for by_problem in races.values()], [name]
+        for family in ("AdaReg",), ("default",), ("LinearModel",), FAMILIES["JAXopt"], _ALL:
+            best = [(results, key) for results in each if (key := best_of(results, family))]
+            row.append("/".join(_milliseconds(results[key]) for results, key in best))
+        peers = (key.removesuffix(" told L") for _, key in best)
+        rows.append([*row, "/".join(dict.fromkeys(peers))])
+    header = "problem", "plain function", "with default settings", "`LinearModel`", "JAXopt"
+    return table([*header, "best peer", "which is"], rows)
 
 
 def _excesses(ratios: dict[str, dict[str, float]]) -> str:

@@ -2,11 +2,11 @@
 
 import argparse
 import functools
-import itertools
+import statistics
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -23,50 +23,73 @@ FIRST_SEED, COUNT, PLANTED_COUNT, LARGE_COUNT = 30_000, 450, 1400, 24
 PUBLIC_BUDGET = 30_000
 
 
-def _answers(builders: dict[str, Callable[[], models.Model]], **options: Any) -> str:
-    rows = []
-    for name, build in builders.items():
-        model, row = build(), [name]
-        for dtype in DTYPES:
-            sol = model.solve(dtype, **options)
-            status = "" if sol.success else f", `{jar.Status(int(sol.status)).name}`"
-            row += [f"{int(sol.num_evals):,}{status}", *(f"{e:.0e}" for e in model.errors(sol.x))]
-        print(*row, sep=" | ", file=sys.stderr, flush=True)
-        rows.append(row)
-        jax.clear_caches()
-    columns = "evaluations", "objective", "constraints"
-    return page.table(
-        ["problem", f"float64 {columns[0]}", *columns[1:], f"float32 {columns[0]}", *columns[1:]],
-        rows,
-    )
+class Answer(NamedTuple):
+    status: str
+    evals: int
+    objective: float  # its error
+    constraints: float
+
+
+def _answers(build: Callable[[], models.Model], name: str, **options: Any) -> list[Answer]:
+    """One for each dtype."""
+    model, found = build(), []
+    for dtype in DTYPES:
+        sol = model.solve(dtype, **options)
+        status = jar.Status(int(sol.status)).name
+        found.append(Answer(status, int(sol.num_evals), *model.errors(sol.x)))
+    print(name, *found, file=sys.stderr, flush=True)
+    jax.clear_caches()
+    return found
+
+
+def examples() -> str:
+    def cell(answer: Answer) -> str:
+        status = "" if answer.status == "CONVERGED" else f", `{answer.status}`"
+        return f"{answer.objective:.0e}, {answer.constraints:.0e} ({answer.evals:,}{status})"
+
+    rows = [[name, *map(cell, _answers(build, name))] for name, build in models.MODELS.items()]
+    return page.table(["problem", *(dtype.__name__ for dtype in DTYPES)], rows)
 
 
 def public() -> str:
-    files = sorted(DATA_FOLDER.glob("*/*.mat"), key=lambda file: file.stem)
-    builders = {
-        file.stem: functools.partial(models.maros_meszaros, f"{file.parent.name}/{file.stem}")
-        for file in files
-    }
-    return _answers(builders, max_evals=PUBLIC_BUDGET)
-
-
-def statuses(chosen: dict[str, families.Family], count: int) -> str:
+    found = {}
+    for file in sorted(DATA_FOLDER.glob("*/*.mat"), key=lambda file: file.stem):
+        build = functools.partial(models.maros_meszaros, f"{file.parent.name}/{file.stem}")
+        found[file.stem] = _answers(build, file.stem, max_evals=PUBLIC_BUDGET)
     rows = []
-    for dtype, name in itertools.product(DTYPES, chosen):
-        seeds = range(FIRST_SEED, FIRST_SEED + (PLANTED_COUNT if "planted" in name else count))
-        trials = {seed: families.trial(chosen[name], seed, dtype) for seed in seeds}
-        false = {seed: trial for seed, trial in trials.items() if trial.is_false}
-        solved, refused = (
-            [trial.evals for trial in trials.values() if trial.status == status]
-            for status in ("CONVERGED", "INFEASIBLE")
-        )
-        undecided = sum(trial.is_undecided for trial in trials.values())
-        figures = len(trials), undecided, len(false), int(np.median(solved))
-        most = f"{max(refused):,}" if refused else ""
-        rows.append([name, dtype.__name__, *(f"{figure:,}" for figure in figures), most])
-        print(*rows[-1], false, sep=" | ", file=sys.stderr, flush=True)
+    for at, dtype in enumerate(DTYPES):
+        solved = {name: pair[at] for name, pair in found.items() if pair[at].status == "CONVERGED"}
+        off = (f"{name} {a.objective:.0e}" for name, a in solved.items() if a.objective >= 2e-4)
+        unsolved = ", ".join(name for name in found if name not in solved)
+        evals = statistics.median_low(answer.evals for answer in solved.values())
+        counts = f"{len(solved)} of {len(found)}", f"{evals:,}"
+        rows.append([dtype.__name__, unsolved, ", ".join(off) or "none", *counts])
+    header = "dtype", "undecided", "successes off by 2e-4 or more", "solved", "median evaluations"
+    return page.table(header, rows, 3)
+
+
+def _counts(name: str, family: families.Family, count: int, dtype: Any) -> list[str]:
+    seeds = range(FIRST_SEED, FIRST_SEED + count)
+    trials = {seed: families.trial(family, seed, dtype) for seed in seeds}
+    false = {seed: trial for seed, trial in trials.items() if trial.is_false}
+    solved, refused = (
+        [trial.evals for trial in trials.values() if trial.status == status]
+        for status in ("CONVERGED", "INFEASIBLE")
+    )
+    undecided = sum(trial.is_undecided for trial in trials.values())
+    figures = undecided, len(false), int(np.median(solved)), max(refused, default=None)
+    print(name, dtype.__name__, *figures, false, file=sys.stderr, flush=True)
+    return ["–" if figure is None else f"{figure:,}" for figure in figures]
+
+
+def statuses(chosen: dict[str, families.Family], usual_count: int) -> str:
+    rows = []
+    for name, family in chosen.items():
+        count = PLANTED_COUNT if "planted" in name else usual_count
+        pairs = zip(*(_counts(name, family, count, dtype) for dtype in DTYPES), strict=True)
+        rows.append([name, f"{count:,}", *map("/".join, pairs)])
     header = "count", "undecided", "false", "evaluations, solved", "infeasible"
-    return page.table(["problems", "dtype", *header], rows, 2)
+    return page.table(["problems", *header], rows)
 
 
 def _milliseconds(result: Result) -> str:
@@ -83,23 +106,18 @@ def image_times() -> str:
         for name, build in pictures.RESTORATIONS.items():
             with jax.enable_x64(False):
                 default, races = images.race(build(size))
-            for error, results in zip(images.ERRORS, races, strict=True):
+            for results in races:
                 ours, bare = results["jaxadareg"], results["bare"]
-                method = min(("PDHG", "ADMM"), key=lambda method: results[method].seconds)
-                times = [f"{_milliseconds(r)} / {r.evals}" for r in (ours, bare, results[method])]
-                rows.append([f"{name}, {size}", f"{error:.0e}", *times, method])
-                ratios.append([ours.seconds / peer.seconds for peer in (bare, results[method])])
-            rows.append(
-                [f"{name}, {size}", "default", f"{_milliseconds(default)} / {default.evals}"]
-            )
-            rows[-1] += [""] * 3
-            print(*rows[-3:], sep="\n", file=sys.stderr, flush=True)
+                scico = min(results["PDHG"], results["ADMM"], key=lambda result: result.seconds)
+                ratios.append([ours.seconds / peer.seconds for peer in (bare, scico)])
+            rows.append([f"{name}, {size}", *map(_milliseconds, (ours, default, bare, scico))])
+            print(*rows[-1], ratios[-2:], file=sys.stderr, flush=True)
             jax.clear_caches()
         means, worst = np.exp(np.log(ratios).mean(axis=0)), np.max(ratios, axis=0)
         summary.append([f"{size} × {size}", *map("{:.2f} ({:.2f})".format, means, worst)])
-    header = "problem and side", "error", "jaxadareg", "bare loop", "SCICO", "its method"
+    header = "ms to 1e-4", "jaxadareg", "with default settings", "bare loop", "SCICO"
     ratios_header = "pixels", "our time over the bare loop's", "over SCICO's"
-    return f"{page.table(ratios_header, summary)}\n\n{page.table(header, rows, 2)}"
+    return f"{page.table(ratios_header, summary)}\n\n{page.table(header, rows)}"
 
 
 def qp_times() -> str:
@@ -118,7 +136,7 @@ def qp_times() -> str:
 
 
 PARTS = {
-    "answers": functools.partial(_answers, models.MODELS),
+    "answers": examples,
     "public": public,
     "statuses": functools.partial(statuses, families.FAMILIES, COUNT),
     "large": functools.partial(statuses, large.FAMILIES, LARGE_COUNT),

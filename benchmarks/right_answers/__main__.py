@@ -19,15 +19,18 @@ DTYPES = {"float64": np.float64, "float32": np.float32}
 
 
 def table_block(dtypes: list[str]) -> str:
+    """The worst of each table's models."""
+    outcomes = collections.defaultdict(list)
+    for dtype in dtypes:
+        for name, _, problem in tables.regressions(DTYPES[dtype]):
+            outcomes[name, dtype].append(fit(problem, DTYPES[dtype]))
     cells = collections.defaultdict(list)
-    for dtype in map(DTYPES.get, dtypes):
-        for name, model, problem in tables.regressions(dtype):
-            status, evals, error, *_ = fit(problem, dtype)
-            failure = "" if status == "CONVERGED" else f" ({status})"
-            cells[name, model] += [f"{evals}{failure}", f"{error:.0e}"]
+    for (name, _), found in outcomes.items():
+        statuses, evals, errors, *_ = zip(*found, strict=True)
+        failures = "".join(f" ({status})" for status in statuses if status != "CONVERGED")
+        cells[name] += [f"{max(evals)}{failures}", f"{np.max(errors):.0e}"]
     header = [f"{dtype} {what}" for dtype in dtypes for what in ("evaluations", "error")]
-    rows = ([*key, *row] for key, row in cells.items())
-    return page.table(["table", "model", *header], rows, text_columns=2)
+    return page.table(["table", *header], ([name, *row] for name, row in cells.items()))
 
 
 def _planted(is_linear_model: bool, seed: int, dtype: Any) -> tuple[Outcome, None]:

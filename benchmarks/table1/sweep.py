@@ -15,11 +15,11 @@ from benchmarks.table1.results import measure
 from benchmarks.table1.tasks import KNOWN, REAL_BUDGET, TASKS, configure
 
 VALUES = {
-    "gamma_inc": (1.25, 1.5, 2, 4),
-    "gamma_dec": (1, 1.05, 1.1, 1.2, 2),
-    "gamma_reg": (2, 4, 8, 32, 64, 256, 4096),
-    "beta": (0.25, 0.5, 1),
-    "theta": (0.05, 0.1, 0.25, 0.5, 0.75),
+    "gamma_inc": (1.5, 4),
+    "gamma_dec": (1, 1.05, 2),
+    "gamma_reg": (2, 8, 256, 4096),
+    "beta": (0.5,),
+    "theta": (0.25, 0.75),
 }
 # The other real problems take no part in the choice.
 PROBLEMS = [*KNOWN, "lasso-easy", "l4", "logistic", "simplex"]
@@ -59,12 +59,11 @@ def main() -> None:
 
     rows = []
     for name, values in VALUES.items():
-        for value in sorted({*values, centre[name]}):
-            label = f"**{value:g}**" if value == centre[name] else f"{value:g}"
+        for value in values:
             figures = (cell for kind in BOUNDED for cell in cells(kind, {name: value}))
-            rows.append([f"`{name}`", label, *figures])
+            rows.append([f"`{name}={value:g}`", *figures])
             print(*rows[-1], sep="\t", flush=True)
-    header = ["setting", "value"]
+    header = ["setting"]
     for kind in BOUNDED:
         header += [f"`{kind.__name__}`: mean", "worst", "bound"]
     if not moved:

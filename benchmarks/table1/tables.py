@@ -19,7 +19,6 @@ MARGIN = 1.5
 def blocks(results: Results) -> dict[str, str]:
     return {
         "summary": summary(results),
-        "known": counts(results, KNOWN),
         "slopes": slopes(results),
         "real": counts(results, REAL),
         "losses": losses(results),
