@@ -62,7 +62,8 @@ def _theirs(solve: Solve, args: Any, right: np.ndarray, target: float, patience:
     The search ends once a run takes more than `patience` seconds.
     """
     # By default an accelerator rounds the factors of a product too coarsely to get there.
-    with jax.default_matmul_precision("highest"):
+    # A CPU does not, and asking would make its products ten times slower.
+    with jax.default_matmul_precision(None if jax.default_backend() == "cpu" else "highest"):
         program, compile_seconds = timing.compiled(solve, args, _TOLERANCES[0])
     entries = []
     for tolerance in _TOLERANCES:
