@@ -69,7 +69,8 @@ def slopes(results: Results) -> str:
         row("*upper bound, fitted*", [theory.upper_bound(name, results[name]) for name in KNOWN]),
     ]
     for key, method in METHODS.items():
-        rows.append(row(method.marked_label, [results[name].calls[key] for name in KNOWN]))
+        if key not in BASELINES or key == "lin-xiao":  # The plots show the others.
+            rows.append(row(method.marked_label, [results[name].calls[key] for name in KNOWN]))
     return table(["slope", *map(title, KNOWN)], rows)
 
 
