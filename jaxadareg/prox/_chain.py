@@ -59,11 +59,10 @@ def _bounds(starts: Array) -> Array:
     queue = jnp.append(starts.ravel(), starts[-1, -1])
 
     def trip(state: tuple[Any, ...], _: None) -> tuple[tuple[Any, ...], None]:
-        knots, bounds, scan, left, right, count, mass = state
+        knots, bounds, (scan, left, right), (count, mass, mean) = state
         from_right = (scan & (sides - 1)) == 1
         inward = jnp.where(from_right, jnp.int32(-1), jnp.int32(1))
         sign, end = inward.astype(mass.dtype), jnp.where(from_right, right, left)
-        mean = mass / count
         # Writing before reading, to a slot that is free anyway, lets XLA update in place.
         knots = _write(knots, end - inward, sign * jnp.stack([count, mass]))
         bounds = _write(bounds, scan, mean)
@@ -76,11 +75,13 @@ def _bounds(starts: Array) -> Array:
         count = jnp.where(absorbs, count + sign * knot[0], 1)
         mass = jnp.where(absorbs, mass + sign * knot[1], _read(queue, scan))
         left, right = jnp.where(from_right, left, end), jnp.where(from_right, end, right)
-        return (knots, bounds, scan, left, right, count, mass), None
+        # From JAX 0.12.2, a long chain is 30 times slower if a trip has over eight kernels.
+        places, pool = jnp.stack([scan, left, right]), jnp.stack([count, mass, mass / count])
+        return (knots, bounds, places, pool), None
 
     knots = jnp.ones((scans + 2, 2), starts.dtype)
-    empty = jnp.int32(length + 1), jnp.int32(length)
-    state = (knots, jnp.zeros_like(queue), jnp.int32(0), *empty, knots[0, 0], queue[0])
+    places = jnp.array([0, length + 1, length], jnp.int32)
+    state = knots, jnp.zeros_like(queue), places, jnp.stack([knots[0, 0], queue[0], queue[0]])
     bounds = lax.scan(trip, varying.over(varying.axes_of(state), state), length=2 * scans)[0][1]
     return bounds[:-1].reshape(length, sides)
 
