@@ -16,11 +16,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy.special import expit
 from sklearn.datasets import load_breast_cancer
 
 import jaxadareg as jar
-from benchmarks import batches, page, problems, timing, training
+from benchmarks import batches, exact, page, problems, timing, training
 from benchmarks.peers import iterations
 from benchmarks.peers.iterations import Iteration, Smooth
 from benchmarks.result import Result, time_in_turns
@@ -70,29 +69,6 @@ BATCHES = {
     "small": (functools.partial(of_case, batches.small_problems), batches.SMALL_PROBLEMS),
     "logistic": (logistic_regressions, 256),
 }
-
-
-def exact(is_logistic: bool, A: Any, b: Any, weight: float, guess: Any) -> np.ndarray:
-    """Newton's method on a support, in float64, until the optimality conditions hold."""
-    x, signs = np.array(guess, float), np.sign(guess)
-    for _ in range(100):
-        z = A @ x
-        slopes, bends = (-b * expit(-b * z), expit(z) * expit(-z)) if is_logistic else (z - b, 1)
-        grad = A.T @ slopes / len(b)
-        misses = np.where(signs != 0, np.abs(grad + weight * signs), np.abs(grad) - weight)
-        if misses.max() <= 1e-7 * weight:
-            return x
-        worst = misses.argmax()
-        signs[worst] = signs[worst] or -np.sign(grad[worst])
-        on = np.flatnonzero(signs)
-        hessian = (A[:, on].T * bends) @ A[:, on] / len(b)
-        move = -np.linalg.solve(hessian, grad[on] + weight * signs[on])
-        crosses = signs[on] * (x[on] + move) < 0
-        reach = np.where(crosses, -x[on] / np.where(crosses, move, 1), 1)
-        x[on] += reach.min() * move
-        if crosses.any():
-            x[on[reach.argmin()]] = signs[on[reach.argmin()]] = 0
-    raise ArithmeticError("a guess is too far from its solution")
 
 
 def members(batch: Batch) -> Any:
@@ -153,7 +129,8 @@ def row(name: str, count: int) -> list[str]:
     programs = ours(batch)
     x = np.asarray(programs[0](*batch[1:])[0])
     pairs = zip(members(batch), x, strict=False)
-    right = np.stack([exact(fun is problems.logistic, *member, guess) for member, guess in pairs])
+    solved = functools.partial(exact.from_guess, fun is problems.logistic)
+    right = np.stack([solved(*member, guess) for member, guess in pairs])
     spreads = np.linalg.norm(batch.A, axis=-2)
 
     def error(x: Any) -> Any:

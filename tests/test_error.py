@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from sklearn.datasets import load_wine
 
 import jaxadareg as jar
-from benchmarks import problems
+from benchmarks import exact, problems
 from benchmarks.right_answers import everyday, softmax
 from benchmarks.right_answers.regression import WRONG
 from jaxadareg import prox
@@ -64,6 +64,22 @@ def test_softmax_with_a_free_intercept(dtype):
     assert {outcome.status for outcome in found} <= {"CONVERGED", "MAX_EVALS", "PRECISION_LIMIT"}
     errors = [outcome.error for outcome in found if outcome.status == "CONVERGED"]
     assert len(errors) >= 17 and max(errors) <= WRONG[dtype]
+
+
+def test_a_singular_face_on_the_way_does_not_count_against_the_last():
+    """With a small weight, a wide lasso passes through supports that outnumber its rows."""
+    rng, weight = np.random.default_rng(1), 2.0**-11
+    design, responses = (np.float32(rng.normal(size=shape)) for shape in ((24, 48), (100, 24)))
+
+    def fit(response):
+        start = np.zeros(48, np.float32)
+        return jar.minimize(problems.least_squares, start, prox.L1(weight), args=(design, response))
+
+    sols = jax.vmap(fit)(responses)
+    assert sols.success.sum() >= 80
+    for response, x in zip(responses[sols.success], np.asarray(sols.x[sols.success]), strict=True):
+        right = exact.from_guess(False, design.astype(float), response, weight, x)
+        assert relative_error(x, right) < 1e-3
 
 
 def test_filip_has_its_certified_digits():

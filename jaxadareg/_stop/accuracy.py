@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -31,6 +32,22 @@ def targets_for(x: PyTree) -> Targets:
         return Targets(1e-5, 1e-3, 1e-6)
     # A large x may be ill-posed, and would then never reach the lower residual.
     return Targets(1e-8 if tree.size(x) <= MANY else 1e-6, 1e-6, 1e-8)
+
+
+class Flattest(NamedTuple):
+    """The least curvature that corrections have met, as a share of a typical one."""
+
+    curvature: Array
+    free_entries: Array  # on the last face of Ψ
+
+    def faded(self) -> "Flattest":
+        """Curvature changes as x moves, so it counts for less each time unless it is met again."""
+        return self._replace(curvature=jnp.minimum(4 * self.curvature, 1))
+
+    def on_face(self, free: PyTree, is_new: Array) -> "Flattest":
+        """A smaller face may have lost the flat direction, so it is measured afresh."""
+        (count,) = tree.sums(jax.tree.map(lambda v: (v > 0).astype(v.dtype), tree.moduli(free)))
+        return Flattest(jnp.where(is_new & (count < self.free_entries), 1, self.curvature), count)
 
 
 class Survey(NamedTuple):

@@ -20,7 +20,7 @@ from jaxadareg._linalg.scales import geometric_mean
 from jaxadareg._problem.metric import Metric, divided
 from jaxadareg._problem.objective import Objective
 from jaxadareg._problem.point import Evaluation, Point, ProxStep, certify, prox_step, value_noise
-from jaxadareg._stop.accuracy import MANY, ON_FLOOR, Survey, targets_for
+from jaxadareg._stop.accuracy import MANY, ON_FLOOR, Flattest, Survey, targets_for
 
 # An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
 _LEAST_ENTRY = 1e-5
@@ -45,7 +45,7 @@ class Correction(NamedTuple):
     size: Array  # of the correction, or 0 if it has failed to shrink
     is_solved: Array
     is_cut_short: Array
-    least: Array  # curvature so far
+    least: Flattest
     products: Array
 
 
@@ -59,9 +59,9 @@ class Refinement(NamedTuple):
     num_evals: Array
 
 
-def refined(inquiry: Inquiry, point: Point, least: Array, is_due: Array) -> Refinement:
+def refined(inquiry: Inquiry, point: Point, least: Flattest, is_due: Array) -> Refinement:
     """`point` after as many corrections as show it to be right, or as do it any good."""
-    unknown, no = jnp.full_like(least, jnp.inf), jnp.bool_(False)
+    unknown, no = jnp.full_like(least.curvature, jnp.inf), jnp.bool_(False)
     blank = Correction(point.x, unknown, unknown, no, no, least, jnp.int32(0))
     first = Refinement(
         point, blank, tree.zeros_like(point.x), jnp.int32(0), no, is_due, inquiry.spent
@@ -88,12 +88,12 @@ def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
     goes_on = is_first | (is_lower & ((now.small_count > 0) | ~has_moved))
     goes_on &= ~is_right & (last.size > 0) & ((budget := max_evals - now.num_evals - 4) > 0)
     # A face is searched for hidden directions once.
-    assumed = jnp.where(
-        last.is_solved & ~has_moved, last.least / 10, jnp.minimum(last.least, assumed_curvature(x))
-    )
+    known, is_searched = last.least.on_face(free, has_moved), last.is_solved & ~has_moved
+    least = known.curvature
+    assumed = jnp.where(is_searched, least / 10, jnp.minimum(least, assumed_curvature(x)))
 
     def corrected(_: Correction) -> Correction:
-        return _correction(inquiry, x, step, hessian, free, budget, last.least, assumed)
+        return _correction(inquiry, x, step, hessian, free, budget, known, assumed)
 
     new = once_if(goes_on, corrected, last._replace(products=jnp.int32(0)))
     is_small, is_tiny = (new.error <= share * targets_for(x).error for share in (1, 0.1))
@@ -125,7 +125,7 @@ def _correction(
     hessian: Linear,
     free: PyTree,
     budget: Array,
-    least: Array,
+    known: Flattest,
     assumed: Array,
 ) -> Correction:
     metric, seen, allowed = inquiry.metric, inquiry.seen, targets_for(x).error
@@ -159,7 +159,7 @@ def _correction(
     shares = jax.tree.map(lambda m, v: jnp.where(m == 0, 0, m / (v + typical)), moves, entries)
     in_units = tree.scale(1 / unit, (moves, divided(step.mapping, metric.scales)))
     error, size, step_size = map(jnp.sqrt, tree.sums(*tree.squares((shares, *in_units))))
-    least = jnp.minimum(least, found.least)
+    least = jnp.minimum(known.curvature, found.least)
     error = jnp.maximum(error, found.residual / unit / least)  # for what the solve has left
     # The correction is the prox step plus a change, which cancels it if it is far too long.
     error += tree.epsilon(x) * step_size
@@ -175,7 +175,7 @@ def _correction(
         size=unit * size,
         is_solved=found.is_found,
         is_cut_short=is_cut_short,
-        least=least,
+        least=known._replace(curvature=least),
         products=found.products,
     )
 

@@ -32,8 +32,7 @@ def judged(
     inquiry = Inquiry(
         setup.objective, setup.metric, seen, progress.tolerance, state.num_evals, max_evals
     )
-    # Curvature changes as x moves, so the least counts for less each time unless it is met again.
-    least = jnp.where(is_due, jnp.minimum(4 * progress.least, 1), progress.least)
+    least = tree.where(is_due, progress.least.faded(), progress.least)
     found = refined(inquiry, state.point, least, is_due)
     last, has_failed = found.last, is_due & ~found.is_right
     point = tree.where(has_failed, found.point, state.point)

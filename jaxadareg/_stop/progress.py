@@ -11,7 +11,7 @@ from jaxadareg._jax.tree import PyTree
 from jaxadareg._problem.point import Point
 from jaxadareg._solvers import phases
 from jaxadareg._solvers.state import State
-from jaxadareg._stop.accuracy import Survey
+from jaxadareg._stop.accuracy import Flattest, Survey
 from jaxadareg._stop.request import RUNNING
 
 # A window has this many steps, plus this share of those taken since the scales last changed.
@@ -43,7 +43,7 @@ class Progress(NamedTuple):
     tolerance: Array
     enough: Array  # the scaled residual at which x is next to be judged
     error: Array  # of the best point
-    least: Array  # curvature that a correction has met
+    least: Flattest
     is_ill_posed: Array  # whether a correction was given up
     first: Best  # the first point with a certificate
     best: Best  # of the points reviewed
@@ -71,7 +71,7 @@ def no_progress(x0: PyTree) -> Progress:
         tolerance=zero,
         enough=zero + jnp.finfo(zero.dtype).max,
         error=unknown,
-        least=zero + 1,
+        least=Flattest(zero + 1, zero),
         is_ill_posed=zero > 0,
         first=start,
         best=start,
