@@ -1,5 +1,7 @@
 """Long, degenerate and badly scaled inputs, checked by optimality conditions or another solver."""
 
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -175,3 +177,13 @@ def test_derivative_at_repeated_spectrum_matches_finite_differences(term, unit):
     program = jax.jit(lambda x: jax.jvp(lambda x: term.prox(x, 1.0), (x,), (direction,)))
     ahead, behind = (np.asarray(program(x + h * direction)[0]) for h in (1e-6, -1e-6))
     assert_allclose(program(x)[1], (ahead - behind) / 2e-6, atol=1e-6)
+
+
+@pytest.mark.skipif(jax.default_backend() != "cpu", reason="The limit is the CPU compiler's.")
+@pytest.mark.parametrize("term", [prox.TV1D(1.0), prox.Isotonic()], ids=["TV1D", "Isotonic"])
+def test_a_trip_along_a_chain_has_at_most_eight_kernels(term):
+    chain = np.zeros(LENGTH, np.float32)
+    text = jax.jit(lambda x: term.prox(x, 1.0)).lower(chain).compile().as_text()
+    names = re.findall(r"body=(%[\w.]+)", text)
+    bodies = [text.split(f"\n{name} (")[1].split("\n}")[0] for name in names]
+    assert 0 < max(len(re.findall(r" (fusion|copy)\(", body)) for body in bodies) <= 8
