@@ -105,7 +105,8 @@ def design_for(
         return None
     z = np.zeros((rows, *w.shape[1:]), w.dtype)
     loss = objective_of(Problem(model.loss, None, args[1:]), z, objective.has_aux).smooth
-    bend = _hessian_of(loss, z) if w.ndim == 1 and rows > width else None
+    # On a set that keeps changing, a Gram matrix costs more than the steps that it saves.
+    bend = _hessian_of(loss, z) if w.ndim == 1 and rows > width == count else None
     if width == count and bend is None and not model.intercept:
         return None
     return Design(A, loss, bend, width, bool(model.intercept))

@@ -1,6 +1,5 @@
-"""The columns that a pass works on, in a fixed number of slots, and their Gram matrix."""
+"""The columns that a pass works on: a few, in fixed slots, or all, by their Gram matrix."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -53,60 +52,30 @@ def chosen(indices: Array, is_used: Array, urges: Array) -> Array:
 def updated(
     design: Design, old: WorkingSet, indices: Array, means: Array, z: Array, is_first: Array
 ) -> tuple[WorkingSet, Array]:
-    """The set of `indices`, and the share by which the curvature has changed since the last pass.
+    """The set of `indices`, and the share by which the curvature has left the Gram matrix's."""
+    if not design.is_whole:
+        old = old._replace(indices=indices, block=_gathered(design, old, indices, means))
+    if design.bend is None:
+        return old, jnp.zeros((), z.dtype)
+    bending = jnp.where(is_first, 1, _bending(design, old.anchor, z))
+    is_stale = ~(bending <= _STALE)
+    gram = once_if(is_stale, lambda _: _gram(design, means, z), old.gram)
+    return old._replace(gram=gram, anchor=jnp.where(is_stale, z, old.anchor)), bending
 
-    Only the slots that have changed cost anything, unless that share is large.
-    """
-    bending = jnp.zeros((), z.dtype)
-    if design.bend is not None:
-        bending = jnp.where(is_first, 1, _bending(design, old.anchor, z))
-    is_stale = is_first | ~(bending <= _STALE)
-    new = old._replace(indices=indices, anchor=jnp.where(is_stale, z, old.anchor))
-    if design.is_whole:
-        if design.bend is None:
-            return new, bending
-        return new._replace(
-            gram=once_if(is_stale, lambda _: _whole_gram(design, means, z), old.gram)
-        ), bending
 
+def _gathered(design: Design, old: WorkingSet, indices: Array, means: Array) -> Any:
+    """The block for `indices`. Only the slots that have changed cost anything."""
     is_new = indices != old.indices
+    order = jnp.argsort(~is_new).astype(jnp.int32)
 
-    def gathered(slots: Array, block: Array) -> Array:
+    def with_chunk(chunk: Array, block: Any) -> Array:
+        slots = lax.dynamic_slice_in_dim(order, chunk * CHUNK, CHUNK)
         shifts = means.at[indices[slots]].get(mode="fill", fill_value=0)
         rows = design.columns(indices[slots]) - shifts[:, None]
         return block.at[slots].set(rows, unique_indices=True)
 
-    new = new._replace(block=_by_chunks(is_new, gathered, old.block))
-    if design.bend is None:
-        return new, bending
-    return new._replace(
-        gram=_partial_gram(design, new, is_new | (is_stale & (indices < len(means))))
-    ), bending
-
-
-def _by_chunks(is_due: Array, change: Callable[[Array, Array], Array], value: Any) -> Array:
-    """`value` after `change` has seen every slot that is due, and perhaps a few more."""
-    order = jnp.argsort(~is_due).astype(jnp.int32)
-
-    def step(chunk: Array, value: Array) -> Array:
-        return change(lax.dynamic_slice_in_dim(order, chunk * CHUNK, CHUNK), value)
-
-    return lax.fori_loop(jnp.int32(0), -(-jnp.sum(is_due, dtype=jnp.int32) // CHUNK), step, value)
-
-
-def _partial_gram(design: Design, working: Any, is_due: Array) -> Array:
-    assert design.bend is not None
-    bend, narrow = jax.vmap(design.bend, (None, 0)), working.block.astype(GRAM_DTYPE)
-
-    def with_rows(slots: Array, gram: Array) -> Array:
-        bent = bend(working.anchor, working.block[slots]).astype(GRAM_DTYPE)
-        return gram.at[slots].set(matmul(bent, narrow.T).astype(gram.dtype), unique_indices=True)
-
-    def refreshed(gram: Array) -> Array:
-        gram = _by_chunks(is_due, with_rows, gram)
-        return jnp.where(is_due[:, None], gram, gram.T)
-
-    return once_if(jnp.any(is_due), refreshed, working.gram)
+    chunks = -(-jnp.sum(is_new, dtype=jnp.int32) // CHUNK)
+    return lax.fori_loop(jnp.int32(0), chunks, with_chunk, old.block)
 
 
 def _bending(design: Design, anchor: Array, z: Array) -> Array:
@@ -121,7 +90,7 @@ def dense_matrix(design: Design, means: Array) -> Array:
     return matrix - means if design.has_intercept else matrix
 
 
-def _whole_gram(design: Design, means: Array, z: Array) -> Array:
+def _gram(design: Design, means: Array, z: Array) -> Array:
     assert design.bend is not None
     matrix = dense_matrix(design, means)
     bent = jax.vmap(design.bend, (None, 1))(z, matrix).astype(GRAM_DTYPE)
