@@ -19,7 +19,7 @@ from jaxadareg._jax.jaxprs import has_primitive, opened
 
 @jax.jit
 def any_in_group(holds: Array) -> Array:
-    """One answer for all members, so that a loop on this condition needs no mask."""
+    """One answer for all live members, so that a loop on this condition needs no mask."""
     return _for_all(holds)
 
 
@@ -47,7 +47,10 @@ def _if_own(size: int, is_batched: list[bool], holds: Array, is_live: Array) -> 
 def evaluated(
     jaxpr: Any, constants: Sequence[Any], inputs: Sequence[Any], is_live: Array | None = None
 ) -> list[Any]:
-    """As `eval_jaxpr`. The outputs mean nothing for a member that is not live."""
+    """As `eval_jaxpr`. The outputs mean nothing for a member that is not live.
+
+    Inside a `scan` or a `cond`, all members count as live.
+    """
     values = dict(zip((*jaxpr.constvars, *jaxpr.invars), (*constants, *inputs), strict=True))
 
     def read(atoms: Sequence[Any]) -> list[Any]:
@@ -57,7 +60,7 @@ def evaluated(
         name = eqn.primitive.name
         if name == "while":
             outputs = _loop(read(eqn.invars), is_live, **eqn.params)
-        elif name == "jit" and eqn.params["name"] == "any_in_group" and is_live is not None:
+        elif name == "jit" and eqn.params["name"] == any_in_group.__name__ and is_live is not None:
             outputs = [any_in_group(read(eqn.invars)[0] & is_live)]
         elif name == "jit" and has_primitive(eqn.params["jaxpr"], "while"):
             outputs = evaluated(*opened(eqn.params["jaxpr"]), read(eqn.invars), is_live)

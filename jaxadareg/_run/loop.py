@@ -5,6 +5,7 @@ next review is due. So f and the prox are compiled once for the phases, and once
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Sequence
 from typing import ClassVar, Generic, NamedTuple, TypeVar
 
@@ -155,16 +156,11 @@ def _in_blocks(
 ) -> Run:
     """Side by side, all members step with no mask until one has reached its `last` step."""
 
-    def block(start: Run) -> Run:
-        limit = jnp.where(is_due(start), last, NEVER)
+    def goes_on(now: Run) -> Array:
+        is_at_last = masks.any_in_group(now.state.num_steps >= last)
+        return masks.any_in_group(is_due(now)) & ~is_at_last
 
-        def goes_on(now: Run) -> Array:
-            is_at_limit = masks.any_in_group(now.state.num_steps >= limit)
-            return masks.any_in_group(is_due(now)) & ~is_at_limit
-
-        return varying.while_loop(goes_on, step, start)
-
-    return varying.while_loop(is_due, block, first)
+    return varying.while_loop(is_due, functools.partial(varying.while_loop, goes_on, step), first)
 
 
 def _reported(stop: Stop, now: Run) -> Run:
