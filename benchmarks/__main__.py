@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from benchmarks import batches, headline, page, problems, race, report, scaling
+from benchmarks.result import Result
 
 CASES = problems.SMALL | problems.LARGE
 PARTS = "problems", "jobs", "batches", "scaling"
@@ -34,7 +35,7 @@ def race_problems(names: list[str], dtype: str) -> report.Races:
     return races
 
 
-def race_batches(dtypes: list[str]) -> dict[tuple[str, str], dict[str, Any]]:
+def race_batches(dtypes: list[str]) -> dict[tuple[str, str], dict[str, Result]]:
     races = {}
     for name, build in batches.BATCHES.items():
         case, axis = build()

@@ -39,10 +39,14 @@ def small_problems(count: int = SMALL_PROBLEMS) -> tuple[Case, Any]:
     return Case(problems.least_squares, np.zeros(20), jar.prox.L1(weights), (A, b)), 0
 
 
-BATCHES = {"path": functools.partial(penalty_path, PENALTIES // 2), "small": small_problems}
+BATCHES = {
+    "path, 128": functools.partial(penalty_path, 128),
+    "path, 1,280": functools.partial(penalty_path, 1280),
+    "small": small_problems,
+}
 
 
-def race_batch(case: Case, axis: int | None) -> dict[str, Any]:
+def race_batch(case: Case, axis: int | None) -> dict[str, Result]:
     """`case.term` has a leading batch axis, and so has `case.args` if `axis` is 0."""
     wide = case.astype(jnp.float64)
     reduction = REDUCTION[case.x0.dtype.name]
@@ -66,11 +70,10 @@ def race_batch(case: Case, axis: int | None) -> dict[str, Any]:
             return lax.map(lambda member: solve(x0, member[0], args, member[1]), (term, targets))
         return lax.map(lambda member: solve(x0, *member), (term, args, targets))
 
-    results: dict[str, Any] = {}
+    results = {}
     for name, function in {"vmap": jax.vmap(solve, (None, 0, axis, 0)), "map": one_by_one}.items():
         run, compile_seconds = timing.compiled(function, *inputs)
         results[name] = race.until_accepted(run, inputs, accepted, compile_seconds)
-        results.setdefault("bytes", run.memory_analysis().temp_size_in_bytes)  # that of `vmap`
 
     starts = lax.broadcast(case.x0, judges.target.shape)
     bare = jax.jit(jax.vmap(functools.partial(race.bare_gradients, case.fun), (None, 0, axis)))
@@ -78,7 +81,7 @@ def race_batch(case: Case, axis: int | None) -> dict[str, Any]:
     count = results["vmap"].evals
     results["floor"] = Result(lambda: bare(count, starts, case.args), True)
     results["JAXopt"] = _jaxopt(case, term, axis, accepted)
-    time_in_turns(result for result in results.values() if isinstance(result, Result))
+    time_in_turns(results.values())
     return results
 
 

@@ -56,12 +56,16 @@ CALLS: dict[str, Callable[[Solve], Solve]] = {
 }
 
 # Each leaves out what the one before does, and one more part of the program.
-_MOMENTUM = {"rtol": 1e-5, "solver": jar.AdaReg(shortcut="momentum")}
 OPTIONS: dict[str, dict[str, Any]] = {
     "jaxadareg": {},
-    "the correction (`rtol=1e-5`)": {"rtol": 1e-5},
-    'quasi-Newton steps too (`shortcut="momentum"`)': _MOMENTUM,
+    "rtol": {"rtol": 1e-5},
+    "momentum": {"rtol": 1e-5, "solver": jar.AdaReg(shortcut="momentum")},
 }
+LEFT_OUT = (
+    "nothing",
+    "the correction (`rtol=1e-5`)",
+    'quasi-Newton steps too (`shortcut="momentum"`)',
+)
 
 
 def solver(library: str, problem: str) -> Solve:
@@ -108,10 +112,9 @@ def parts(repeats: int) -> str:
     names = [*OPTIONS, "JAXopt"]
     turns = [[in_fresh_process(name, "lasso", "jit")[0] for name in names] for _ in range(repeats)]
     seconds = np.min(turns, axis=0)
-    labels = ["nothing", *names[1:-1]]
     rows = [
         [label, str(kernels(name)), f"{own / seconds[-1]:.1f}"]
-        for label, name, own in zip(labels, OPTIONS, seconds, strict=False)
+        for label, name, own in zip(LEFT_OUT, OPTIONS, seconds, strict=False)
     ]
     return page.table(["left out", "kernels", "CPU time ÷ JAXopt's"], rows)
 

@@ -17,7 +17,6 @@ from benchmarks.problems import LINEAR_MODELS, Case, logistic
 from benchmarks.result import Result, time_in_turns
 
 _TARGET_SHARES = 1.0, 0.9, 0.5
-_WITH_FLOORS = "AdaReg", "momentum"
 # A peer is given up on after so many seconds, or so many times our run if that is longer.
 _LEAST_PATIENCE, _JAXOPT_PATIENCE, _PATIENCE_RATIO = 3, 15, 2.5
 
@@ -109,10 +108,10 @@ def _peers(case: Case, judge: Judge, patience: float) -> Iterator[tuple[str, Res
 
 
 def race(case: Case) -> dict[str, Result]:
-    """The result of each entrant that applies, and the floors of the default and of momentum."""
+    """The result of each entrant that applies, and momentum's bare gradients."""
     judge = judge_of(case)
     results = {name: enter(case, judge) for name, enter in OURS.items()}
-    results |= {f"{key} floor": floor(case, results[key].evals) for key in _WITH_FLOORS}
+    results["momentum floor"] = floor(case, results["momentum"].evals)
     patience = max(_LEAST_PATIENCE, _PATIENCE_RATIO * timing.seconds(results["AdaReg"].run))
     results |= dict(_peers(case, judge, patience))
     results = {name: result for name, result in results.items() if result is not None}

@@ -3,7 +3,6 @@
 import itertools
 import statistics
 from collections.abc import Sequence
-from typing import Any
 
 from benchmarks.page import table
 from benchmarks.result import Result
@@ -17,9 +16,10 @@ FAMILIES = {
     "FISTA": ("FISTA", "FISTA told L"),
     **{name: (name,) for name in ("optax.lbfgs", "L-BFGS-B", "skglm", "celer", "scikit-learn")},
 }
+_IN_JAX = *FAMILIES["JAXopt"], *FAMILIES["FISTA"], "optax.lbfgs"
 _ALL = tuple(name for family in FAMILIES.values() for name in family)
 OURS = "LinearModel", "AdaReg"
-_OWN = *OURS, "default", "momentum", "quasi-newton"
+_OWN = *OURS, "default", "momentum", "momentum floor", "quasi-newton"
 _WAYS = {
     "at equal accuracy, as a `LinearModel` where it is one": OURS,
     "at equal accuracy, as a plain function": OURS[1:],
@@ -45,7 +45,7 @@ def _within_credit(races: dict[str, Races]) -> str:
 
 
 def _peers(results: dict[str, Result]) -> list[str]:
-    return [name for name in results if name not in _OWN and not name.endswith("floor")]
+    return [name for name in results if name not in _OWN]
 
 
 def jobs(races: Races) -> str:
@@ -109,6 +109,7 @@ def _summary(races: dict[str, Races]) -> str:
     contests = {
         "the best peer": (_ALL, OURS),
         "the best peer, plain function": (_ALL, OURS[1:]),
+        "the best peer in JAX": (_IN_JAX, OURS),
         "JAXopt's `ProximalGradient`": (("JAXopt",), OURS),
         "the same, plain function": (("JAXopt",), OURS[1:]),
         "the best of JAXopt": (FAMILIES["JAXopt"], OURS),
@@ -129,14 +130,16 @@ def _summary(races: dict[str, Races]) -> str:
 
 def _times(races: dict[str, Races]) -> str:
     """Each cell has an entry for each dtype."""
+    columns = ("AdaReg",), ("default",), ("LinearModel",), FAMILIES["JAXopt"], _ALL
+
+    def cell(each: list[dict[str, Result]], family: Sequence[str]) -> str:
+        return "/".join(_milliseconds(one[key]) for one in each if (key := best_of(one, family)))
+
     rows = []
     for name in next(iter(races.values())):
-        each, row = [by_problem[name] for by_problem in races.values()], [name]
-        for family in ("AdaReg",), ("default",), ("LinearModel",), FAMILIES["JAXopt"], _ALL:
-            best = [(results, key) for results in each if (key := best_of(results, family))]
-            row.append("/".join(_milliseconds(results[key]) for results, key in best))
-        peers = (key.removesuffix(" told L") for _, key in best)
-        rows.append([*row, "/".join(dict.fromkeys(peers))])
+        each = [by_problem[name] for by_problem in races.values()]
+        best = dict.fromkeys(str(best_of(one, _ALL)).removesuffix(" told L") for one in each)
+        rows.append([name, *(cell(each, family) for family in columns), "/".join(best)])
     header = "problem", "plain function", "with default settings", "`LinearModel`", "JAXopt"
     return table([*header, "best peer", "which is"], rows)
 
@@ -164,18 +167,16 @@ def _steps(races: Races) -> dict[str, float]:
     }
 
 
-def batches(races: dict[tuple[str, str], dict[str, Any]]) -> str:
+def batches(races: dict[tuple[str, str], dict[str, Result]]) -> str:
     rows = []
     for (name, dtype), results in races.items():
         ours = results["vmap"]
         others = [results[key] for key in ("map", "JAXopt")]
         ratios = [_marked(other, f"{other.seconds / ours.seconds:.1f}") for other in others]
         overhead = f"{ours.seconds / results['floor'].seconds:.2f}"
-        memory = f"{results['bytes'] / 1e6:.0f}"
-        compiling = f"{ours.compile_seconds:.1f}"
-        rows.append([name, dtype, _milliseconds(ours), overhead, *ratios, memory, compiling])
+        rows.append([name, dtype, _milliseconds(ours), overhead, *ratios])
     header = "batch", "dtype", "`vmap` (ms)", "÷ bare gradients", "speed-up on `lax.map`"
-    return table([*header, "on JAXopt", "memory (MB)", "compile (s)"], rows, 2)
+    return table([*header, "on JAXopt"], rows, 2)
 
 
 def scaling(runs: dict[tuple[str, int], dict[str, float]]) -> str:

@@ -1,24 +1,25 @@
 """A solve inside training, as in dictionary learning: `python -m benchmarks.training`.
 
 Each 8 × 8 patch of a photograph gets a sparse code in a dictionary of 128 atoms, in float32. The
-gradient is that of the misfit of the codes, in the dictionary. Its reference shares no code with
-either library: scikit-learn finds each support, on which the code solves a linear system.
+gradient is that of the misfit of the codes, in the dictionary. Its reference is a closed form in
+float64, on supports that have passed the optimality conditions.
 """
 
 import argparse
 import functools
 import itertools
+import sys
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from sklearn.feature_extraction.image import extract_patches_2d
-from sklearn.linear_model import lars_path
 
 import jaxadareg as jar
-from benchmarks import page, problems, timing
+from benchmarks import exact, page, problems, timing
 from benchmarks.peers.iterations import jaxopt
 from benchmarks.result import Result, time_in_turns
 from jaxadareg._jax.platform import as_accelerator
@@ -29,6 +30,7 @@ BUDGETS = [round(10 * 2 ** (k / 2)) for k in range(15)]
 ACCURACIES = 0.1, 0.01
 
 Encode = Callable[[Array, Array], Array]
+Cheapest = dict[float, Result]  # For each accuracy, the step with the least budget that reaches it.
 
 
 def data(count: int, name: str = "china") -> tuple[Array, Array]:
@@ -51,10 +53,11 @@ def solve(dictionary: Array, patch: Array, **options: object) -> jar.Solution:
 
 def reference_gradient(dictionary: Array, patches: Array) -> np.ndarray:
     D, total = np.asarray(dictionary, float), np.zeros(dictionary.shape)
-    for patch in np.asarray(patches, float):
-        path = lars_path(D, patch, alpha_min=WEIGHT / len(patch), method="lasso")[2]
-        support = np.abs(path[:, -1]) > 1e-12
-        atoms, code = D[:, support], path[support, -1]
+    guesses = jax.jit(jax.vmap(lambda *inputs: solve(*inputs).x, (None, 0)))(dictionary, patches)
+    for patch, guess in zip(np.asarray(patches, float), np.asarray(guesses), strict=True):
+        code = exact.from_guess(False, D, patch, WEIGHT / len(patch), guess)
+        support = code != 0
+        atoms, code = D[:, support], code[support]
         residual = atoms @ code - patch
         adjoint = np.linalg.solve(atoms.T @ atoms, atoms.T @ residual)
         total[:, support] += np.outer(residual, code - adjoint) - np.outer(atoms @ adjoint, code)
@@ -84,44 +87,57 @@ def jaxopt_step(method: str, stepsize: float, budget: int) -> Encode:
     return gradient_of(lambda D, patch: solver.run(jnp.zeros(ATOMS), WEIGHT, D, patch).params)
 
 
-def race_report() -> str:
-    inputs = data(PATCHES)
-    right = reference_gradient(*inputs)
+def _cheapest(steps: Callable[[int], Encode], inputs: Any, right: np.ndarray) -> Cheapest:
+    found: Cheapest = {}
+    for budget in BUDGETS:
+        run = functools.partial(steps(budget), *inputs)
+        error = np.linalg.norm(run() - right) / np.linalg.norm(right)
+        found = {a: Result(run, True, budget) for a in ACCURACIES if error <= a} | found
+        print(budget, f"{error:.3f}", file=sys.stderr, flush=True)
+        if len(found) == len(ACCURACIES):
+            break
+    return found
 
-    def cheapest(steps: Callable[[int], Encode]) -> dict[float, Result]:
-        """For each accuracy, the step with the least budget that reaches it."""
-        found: dict[float, Result] = {}
-        for budget in BUDGETS:
-            run = functools.partial(steps(budget), *inputs)
-            error = np.linalg.norm(run() - right) / np.linalg.norm(right)
-            found = {a: Result(run, True, budget) for a in ACCURACIES if error <= a} | found
-            if len(found) == len(ACCURACIES):
-                break
-        return found
 
+def rows(count: int) -> list[list[str]]:
+    """For each accuracy, our two programs and the fastest of JAXopt's settings."""
+    inputs = data(count)
     with as_accelerator():
-        ours = our_steps(inputs)
-    entrants = {"jaxadareg, in turn": our_steps(inputs), "jaxadareg, side by side": ours}
-    fixed_step = float(np.linalg.norm(inputs[0], 2)) ** -2
-    for method, step in itertools.product(("normal_cg", "bicgstab"), (0.0, fixed_step)):
-        name = f"JAXopt, {'step 1/L' if step else 'line search'}, {method}"
-        entrants[name] = functools.partial(jaxopt_step, method, step)
-    results = {name: cheapest(steps) for name, steps in entrants.items()}
-    time_in_turns(result for found in results.values() for result in found.values())
+        side_by_side = our_steps(inputs)
+    entrants = [our_steps(inputs), side_by_side]
+    # At ten times the size, a line search would take minutes to lose again.
+    steps = [float(np.linalg.norm(inputs[0], 2)) ** -2] + [0.0] * (count <= PATCHES)
+    settings = list(itertools.product(("normal_cg", "bicgstab"), steps))
+    entrants += [functools.partial(jaxopt_step, *chosen) for chosen in settings]
+    right = reference_gradient(*inputs)
+    results = [_cheapest(entrant, inputs, right) for entrant in entrants]
+    time_in_turns(result for found in results for result in found.values())
 
     def cell(result: Result | None) -> str:
-        return f"{1e3 * result.seconds:,.0f} ({result.evals})" if result else "not reached"
+        return f"{1e3 * result.seconds:,.0f} ({result.evals:,})" if result else "not reached"
 
-    rows = [[name, *(cell(found.get(a)) for a in ACCURACIES)] for name, found in results.items()]
-    other = data(PATCHES, "flower")
-    cosines = (
-        _cosine(ours(SHORT_BUDGET)(*given), exact)
-        for given, exact in ((inputs, right), (other, reference_gradient(*other)))
-    )
+    def best_of_jaxopt(accuracy: float) -> str:
+        named = zip(settings, results[2:], strict=True)
+        reached = {key: found[accuracy] for key, found in named if accuracy in found}
+        if not reached:
+            return f"not reached by {BUDGETS[-1]:,}"
+        method, step = best = min(reached, key=lambda key: reached[key].seconds)
+        return f"{cell(reached[best])}, `{method}`{'' if step else ', line search'}"
+
+    return [
+        [f"{count:,}", f"{a:.0%}", *(cell(own.get(a)) for own in results[:2]), best_of_jaxopt(a)]
+        for a in ACCURACIES
+    ]
+
+
+def cosines() -> str:
+    photographs = [data(PATCHES, name) for name in ("china", "flower")]
+    with as_accelerator():
+        step = our_steps(photographs[0])(SHORT_BUDGET)
+    found = (_cosine(step(*inputs), reference_gradient(*inputs)) for inputs in photographs)
     return (
-        page.table(["solver", *(f"to {a:.0%}: ms (budget)" for a in ACCURACIES)], rows)
-        + f"\n\nSide by side at `max_evals={SHORT_BUDGET}`, the cosine with the reference is "
-        + "{:.3f}, and {:.3f} on another photograph.".format(*cosines)
+        f"Side by side at `max_evals={SHORT_BUDGET}`, the cosine with the reference is "
+        + "{:.3f}, and {:.3f} on another photograph.".format(*found)
     )
 
 
@@ -131,12 +147,14 @@ def _cosine(a: Array, b: np.ndarray) -> float:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.training")
+    parser.add_argument("--factors", nargs="+", type=int, default=[1, 10], help="on the batch")
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")
     options = parser.parse_args()
-    blocks = {"training": race_report()}
-    print(*blocks.values(), sep="\n\n")
+    found = [row for factor in options.factors for row in rows(factor * PATCHES)]
+    table = page.table(["codes", "error", "in turn", "side by side", "JAXopt"], found)
+    print(block := f"{table}\n\n{cosines()}")
     if options.publish:
-        page.rewrite(page.DOCS / "benchmarks.md", blocks)
+        page.rewrite(page.DOCS / "benchmarks.md", {"training": block})
 
 
 if __name__ == "__main__":

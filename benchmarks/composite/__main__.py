@@ -21,6 +21,12 @@ DTYPES = np.float64, np.float32
 # Lower seeds served to design the rules. The planted QPs come in six kinds, and get more.
 FIRST_SEED, COUNT, PLANTED_COUNT, LARGE_COUNT = 30_000, 450, 1400, 24
 PUBLIC_BUDGET = 30_000
+QP_BATCHES = [
+    (128, 10, 20, "float32"),
+    (128, 50, 100, "float32"),
+    (128, 50, 100, "float64"),
+    (1280, 50, 100, "float32"),
+]
 
 
 class Answer(NamedTuple):
@@ -96,6 +102,11 @@ def _milliseconds(result: Result) -> str:
     return f"{'' if result.is_reached else '> '}{1e3 * result.seconds:,.0f}"
 
 
+def _ours_bare_scico(results: dict[str, Result]) -> tuple[Result, Result, Result]:
+    scico = min(results["PDHG"], results["ADMM"], key=lambda result: result.seconds)
+    return results["jaxadareg"], results["bare"], scico
+
+
 def image_times() -> str:
     with warnings.catch_warnings(action="ignore"):  # SCICO does not know the newest JAX.
         from benchmarks.composite import images
@@ -106,11 +117,10 @@ def image_times() -> str:
         for name, build in pictures.RESTORATIONS.items():
             with jax.enable_x64(False):
                 default, races = images.race(build(size))
-            for results in races:
-                ours, bare = results["jaxadareg"], results["bare"]
-                scico = min(results["PDHG"], results["ADMM"], key=lambda result: result.seconds)
-                ratios.append([ours.seconds / peer.seconds for peer in (bare, scico)])
-            rows.append([f"{name}, {size}", *map(_milliseconds, (ours, default, bare, scico))])
+            trios = list(map(_ours_bare_scico, races))
+            ratios += [[ours.seconds / peer.seconds for peer in peers] for ours, *peers in trios]
+            ours, *peers = trios[-1]
+            rows.append([f"{name}, {size}", *map(_milliseconds, (ours, default, *peers))])
             print(*rows[-1], ratios[-2:], file=sys.stderr, flush=True)
             jax.clear_caches()
         means, worst = np.exp(np.log(ratios).mean(axis=0)), np.max(ratios, axis=0)
@@ -124,15 +134,11 @@ def qp_times() -> str:
     from benchmarks.composite import qp_batch
 
     rows = []
-    for unknowns, limits, dtype in (
-        (10, 20, "float32"),
-        (50, 100, "float32"),
-        (50, 100, "float64"),
-    ):
-        results = qp_batch.race(unknowns, limits, dtype).values()
+    for *shape, dtype in QP_BATCHES:
+        results = qp_batch.race(*shape, dtype).values()
         cells = (f"{_milliseconds(result)} / {result.compile_seconds:.1f}" for result in results)
-        rows.append([f"{unknowns} unknowns, {limits} rows", dtype, *cells])
-    return page.table(["each QP", "dtype", *qp_batch.ENTRANTS], rows, 2)
+        rows.append(["{:,}, {}, {}".format(*shape), dtype, *cells])
+    return page.table(["QPs, unknowns, rows", "dtype", *qp_batch.ENTRANTS], rows, 2)
 
 
 PARTS = {

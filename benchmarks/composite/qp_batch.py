@@ -21,18 +21,18 @@ from jaxadareg._jax.platform import as_accelerator
 with warnings.catch_warnings(action="ignore", category=DeprecationWarning):
     import jaxopt
 
-BATCH, SIDE_BY_SIDE = 128, "an accelerator's program"
+SIDE_BY_SIDE = "an accelerator's program"
 # The relative error in x that every member must reach.
 ERROR = {"float64": 1e-5, "float32": 1e-3}
 
 
-def batch(unknowns: int, rows: int) -> tuple[np.ndarray, ...]:
+def batch(count: int, unknowns: int, rows: int) -> tuple[np.ndarray, ...]:
     """P, q, G and h of min xᵀPx/2 + qᵀx with Gx ≤ h. Each member has its own of all."""
     rng = np.random.default_rng(0)
-    root = rng.normal(size=(BATCH, unknowns, unknowns))
+    root = rng.normal(size=(count, unknowns, unknowns))
     P = root @ root.mT / unknowns + 0.1 * np.eye(unknowns)
-    G, h = rng.normal(size=(BATCH, rows, unknowns)), 3 * rng.random((BATCH, rows))
-    return P, 3 * rng.normal(size=(BATCH, unknowns)), G, h
+    G, h = rng.normal(size=(count, rows, unknowns)), 3 * rng.random((count, rows))
+    return P, 3 * rng.normal(size=(count, unknowns)), G, h
 
 
 def ours(tolerance: Array, P: Array, q: Array, G: Array, h: Array) -> Array:
@@ -72,8 +72,8 @@ def _at_loosest_tolerance(solve: Callable[..., Array], data: Any, right: np.ndar
     return Result(lambda: run(tolerance, *data), bool(is_reached), None, compile_seconds)
 
 
-def race(unknowns: int, rows: int, dtype: str) -> dict[str, Result]:
-    data, lower = batch(unknowns, rows), np.full(rows, -np.inf)
+def race(count: int, unknowns: int, rows: int, dtype: str) -> dict[str, Result]:
+    data, lower = batch(count, unknowns, rows), np.full(rows, -np.inf)
     members = zip(*data, strict=True)
     right = np.stack([quadratic_program(P, q, G, lower, h).reference[0] for P, q, G, h in members])
     with jax.enable_x64(dtype == "float64"):

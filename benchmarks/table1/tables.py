@@ -20,7 +20,7 @@ def blocks(results: Results) -> dict[str, str]:
     return {
         "summary": summary(results),
         "slopes": slopes(results),
-        "real": counts(results, REAL),
+        "real": counts(results),
         "losses": losses(results),
     }
 
@@ -43,7 +43,7 @@ def summary(results: Results) -> str:
     return table(header, rows, text_columns=3)
 
 
-def counts(results: Results, names: list[str]) -> str:
+def counts(results: Results) -> str:
     def cell(name: str, method: str) -> str:
         calls = results[name].at(method, TIGHT)
         if math.isinf(calls):
@@ -51,8 +51,8 @@ def counts(results: Results, names: list[str]) -> str:
         is_best = calls == min(results[name].at(other, TIGHT) for other in METHODS)
         return f"**{calls:,.0f}**" if is_best else f"{calls:,.0f}"
 
-    rows = [[m.marked_label, *(cell(name, key) for name in names)] for key, m in METHODS.items()]
-    return table(["method", *map(title, names)], rows)
+    rows = [[m.marked_label, *(cell(name, key) for name in REAL)] for key, m in METHODS.items()]
+    return table(["method", *map(title, REAL)], rows)
 
 
 def slopes(results: Results) -> str:
