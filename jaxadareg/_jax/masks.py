@@ -60,7 +60,7 @@ def evaluated(
         name = eqn.primitive.name
         if name == "while":
             outputs = _loop(read(eqn.invars), is_live, **eqn.params)
-        elif name == "jit" and eqn.params["name"] == any_in_group.__name__ and is_live is not None:
+        elif name == "jit" and eqn.params["name"] == "any_in_group" and is_live is not None:
             outputs = [any_in_group(read(eqn.invars)[0] & is_live)]
         elif name == "jit" and has_primitive(eqn.params["jaxpr"], "while"):
             outputs = evaluated(*opened(eqn.params["jaxpr"]), read(eqn.invars), is_live)
