@@ -72,8 +72,8 @@ def race_batch(case: Case, axis: int | None) -> dict[str, Result]:
 
     results = {}
     for name, function in {"vmap": jax.vmap(solve, (None, 0, axis, 0)), "map": one_by_one}.items():
-        run, compile_seconds = timing.compiled(function, *inputs)
-        results[name] = race.until_accepted(run, inputs, accepted, compile_seconds)
+        run, _ = timing.compiled(function, *inputs)
+        results[name] = race.until_accepted(run, inputs, accepted)
 
     starts = lax.broadcast(case.x0, judges.target.shape)
     bare = jax.jit(jax.vmap(functools.partial(race.bare_gradients, case.fun), (None, 0, axis)))
@@ -103,5 +103,5 @@ def _jaxopt(case: Case, term: Any, axis: int | None, accepted: Callable[[Array],
 
     inputs = steps, case.x0, term, case.args
     batched = jax.vmap(functools.partial(in_jax.run_for, JAXOPT, case.fun), (None, None, 0, axis))
-    run, compile_seconds = timing.compiled(batched, *inputs)
-    return Result(lambda: run(*inputs), bool(is_done.all()), None, compile_seconds)
+    run, _ = timing.compiled(batched, *inputs)
+    return Result(lambda: run(*inputs), bool(is_done.all()))

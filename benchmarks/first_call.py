@@ -55,17 +55,16 @@ CALLS: dict[str, Callable[[Solve], Solve]] = {
     "jit(vmap(grad))": lambda solve: jax.jit(jax.vmap(jax.grad(lambda w: jnp.sum(solve(w) ** 2)))),
 }
 
-# Each leaves out what the one before does, and one more part of the program.
-OPTIONS: dict[str, dict[str, Any]] = {
-    "jaxadareg": {},
-    "rtol": {"rtol": 1e-5},
-    "momentum": {"rtol": 1e-5, "solver": jar.AdaReg(shortcut="momentum")},
+# What is left out of our program, and how. Each leaves out one more part than the one before.
+LEFT_OUT: dict[str, dict[str, Any]] = {
+    "nothing": {},
+    "the correction (`rtol=1e-5`)": {"rtol": 1e-5},
+    'quasi-Newton steps too (`shortcut="momentum"`)': {
+        "rtol": 1e-5,
+        "solver": jar.AdaReg(shortcut="momentum"),
+    },
 }
-LEFT_OUT = (
-    "nothing",
-    "the correction (`rtol=1e-5`)",
-    'quasi-Newton steps too (`shortcut="momentum"`)',
-)
+OPTIONS = {"jaxadareg": {}} | LEFT_OUT
 
 
 def solver(library: str, problem: str) -> Solve:
@@ -109,12 +108,12 @@ def stages() -> str:
 
 
 def parts(repeats: int) -> str:
-    names = [*OPTIONS, "JAXopt"]
+    names = [*LEFT_OUT, "JAXopt"]
     turns = [[in_fresh_process(name, "lasso", "jit")[0] for name in names] for _ in range(repeats)]
     seconds = np.min(turns, axis=0)
     rows = [
-        [label, str(kernels(name)), f"{own / seconds[-1]:.1f}"]
-        for label, name, own in zip(LEFT_OUT, OPTIONS, seconds, strict=False)
+        [name, str(kernels(name)), f"{own / seconds[-1]:.1f}"]
+        for name, own in zip(LEFT_OUT, seconds, strict=False)
     ]
     return page.table(["left out", "kernels", "CPU time ÷ JAXopt's"], rows)
 

@@ -32,9 +32,8 @@ def solve(
 
 def ours(solver: Any, case: Case, judge: Judge) -> Result:
     inputs = jax.device_put((case.x0, case.term, case.args, judge.target))
-    jax.clear_caches()  # So that tracing counts in every compile time.
-    run, compile_seconds = timing.compiled(functools.partial(solve, solver, case.fun), *inputs)
-    return until_accepted(run, inputs, judge.accepts, compile_seconds)
+    run, _ = timing.compiled(functools.partial(solve, solver, case.fun), *inputs)
+    return until_accepted(run, inputs, judge.accepts)
 
 
 def by_default(case: Case) -> Result:
@@ -45,16 +44,12 @@ def by_default(case: Case) -> Result:
         return sol.x, sol.num_evals, sol.success, sol.num_steps
 
     inputs = jax.device_put((case.x0, case.term, case.args))
-    run, compile_seconds = timing.compiled(solve, *inputs)
+    run, _ = timing.compiled(solve, *inputs)
     _, evals, success, steps = run(*inputs)
-    return Result(
-        lambda: run(*inputs), bool(success), int(evals), compile_seconds, steps=int(steps)
-    )
+    return Result(lambda: run(*inputs), bool(success), int(evals), steps=int(steps))
 
 
-def until_accepted(
-    run: Callable[..., Any], inputs: Any, accepts: Callable[[Array], Any], compile_seconds: float
-) -> Result:
+def until_accepted(run: Callable[..., Any], inputs: Any, accepts: Callable[[Array], Any]) -> Result:
     """In float32 the certificate has a rounding error, so the target may have to be tightened."""
     *problem, target = inputs
     for share in _TARGET_SHARES:
@@ -62,7 +57,7 @@ def until_accepted(
         x, evals = again()
         if is_reached := bool(np.all(accepts(x))):
             break
-    return Result(again, is_reached, int(evals.max()), compile_seconds)
+    return Result(again, is_reached, int(evals.max()))
 
 
 def bare_gradients(fun: Callable[..., Array], count: Any, x0: Array, args: Any) -> Any:
@@ -109,6 +104,7 @@ def _peers(case: Case, judge: Judge, patience: float) -> Iterator[tuple[str, Res
 
 def race(case: Case) -> dict[str, Result]:
     """The result of each entrant that applies, and momentum's bare gradients."""
+    jax.clear_caches()  # Or the programs of all problems would pile up.
     judge = judge_of(case)
     results = {name: enter(case, judge) for name, enter in OURS.items()}
     results["momentum floor"] = floor(case, results["momentum"].evals)

@@ -93,7 +93,7 @@ def _cheapest(steps: Callable[[int], Encode], inputs: Any, right: np.ndarray) ->
         run = functools.partial(steps(budget), *inputs)
         error = np.linalg.norm(run() - right) / np.linalg.norm(right)
         found = {a: Result(run, True, budget) for a in ACCURACIES if error <= a} | found
-        print(budget, f"{error:.3f}", file=sys.stderr, flush=True)
+        print(f"budget {budget}: error {error:.3f}", file=sys.stderr, flush=True)
         if len(found) == len(ACCURACIES):
             break
     return found

@@ -32,9 +32,9 @@ def _solve(problem: Restoration, data: tuple[Array, ...], **options: Any) -> tup
 
 def by_default(problem: Restoration) -> Result:
     data = problem.start, problem.mask, problem.seen
-    run, compile_seconds = timing.compiled(functools.partial(_solve, problem), data)
+    run, _ = timing.compiled(functools.partial(_solve, problem), data)
     _, evals, success = run(data)
-    return Result(functools.partial(run, data), bool(success), int(evals), compile_seconds)
+    return Result(functools.partial(run, data), bool(success), int(evals))
 
 
 def _ours(problem: Restoration, goals: list[float]) -> Iterator[Result]:

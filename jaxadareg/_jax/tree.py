@@ -77,6 +77,11 @@ def moduli(x: PyTree) -> PyTree:
     return jax.tree.map(jnp.abs, x)
 
 
+def support(sizes: PyTree) -> PyTree:
+    """1 where one of the `moduli` is positive, and 0 elsewhere."""
+    return jax.tree.map(lambda v: (v > 0).astype(v.dtype), sizes)
+
+
 def dot(x: PyTree, y: PyTree) -> Array:
     """The real inner product Re⟨x, y⟩."""
     return total(map(jnp.sum, jax.tree.leaves(products(x, y))))

@@ -18,8 +18,10 @@ GRAM_DTYPE = jnp.float32
 
 
 class WorkingSet(NamedTuple):
+    """Some of the columns have a `block`. Only all of them can have a `gram`."""
+
     indices: Array  # an empty slot has the number of columns
-    block: Array | None  # the centred columns as rows, unless the matrix itself serves
+    block: Array | None  # the centred columns as rows
     gram: Array | None  # in the Hessian of the loss at `anchor`
     anchor: Array  # predictions
 

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -46,7 +45,7 @@ class Flattest(NamedTuple):
 
     def on_face(self, free: PyTree, is_new: Array) -> "Flattest":
         """A smaller face may have lost the flat direction, so it is measured afresh."""
-        (count,) = tree.sums(jax.tree.map(lambda v: (v > 0).astype(v.dtype), tree.moduli(free)))
+        (count,) = tree.sums(tree.support(tree.moduli(free)))
         return Flattest(jnp.where(is_new & (count < self.free_entries), 1, self.curvature), count)
 
 

@@ -183,7 +183,7 @@ def _correction(
 def _typical(entries: PyTree, free: PyTree) -> tuple[Array, Array, Array]:
     """The geometric mean and the number of the non-zero entries, and the trace of J, roughly."""
     least = _LEAST_ENTRY * tree.maxima(entries)[0]
-    ones = jax.tree.map(lambda v: (v > 0).astype(v.dtype), entries)
+    ones = tree.support(entries)
     count, trace = tree.sums(ones, tree.squares(free))
     raised = tree.times(ones, jax.tree.map(lambda v: jnp.maximum(v, least), entries))
     directions = jnp.fmin(trace, NEVER // (2 * _PRODUCTS)).astype(jnp.int32)
