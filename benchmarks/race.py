@@ -104,7 +104,6 @@ def _peers(case: Case, judge: Judge, patience: float) -> Iterator[tuple[str, Res
 
 def race(case: Case) -> dict[str, Result]:
     """The result of each entrant that applies, and momentum's bare gradients."""
-    jax.clear_caches()  # Or the programs of all problems would pile up.
     judge = judge_of(case)
     results = {name: enter(case, judge) for name, enter in OURS.items()}
     results["momentum floor"] = floor(case, results["momentum"].evals)
@@ -112,4 +111,6 @@ def race(case: Case) -> dict[str, Result]:
     results |= dict(_peers(case, judge, patience))
     results = {name: result for name, result in results.items() if result is not None}
     time_in_turns(results.values())
-    return results
+    # Each kernel holds memory maps, and Linux allows a process too few for all the problems.
+    jax.clear_caches()
+    return {name: dataclasses.replace(result, run=None) for name, result in results.items()}

@@ -14,7 +14,7 @@ _FEWEST_ROUNDS, _LONG_SECONDS = 3, 5
 
 @dataclasses.dataclass
 class Result:
-    run: Callable[[], Any] = dataclasses.field(repr=False)
+    run: Callable[[], Any] | None = dataclasses.field(repr=False)
     is_reached: bool  # if not, the run ended at a cap or stalled, and its figures are lower bounds
     evals: int | None = None  # or steps, for a peer
     compile_seconds: float | None = None
