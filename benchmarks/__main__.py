@@ -1,15 +1,15 @@
 """Race jaxadareg against its peers, on whichever device JAX has, and print the tables."""
 
 import argparse
+import dataclasses
 import sys
-import time
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from benchmarks import batches, headline, page, problems, race, report, scaling
+from benchmarks import batches, headline, page, problems, race, report, scaling, timing
 from benchmarks.result import Result
 
 CASES = problems.SMALL | problems.LARGE
@@ -17,10 +17,19 @@ PARTS = "problems", "jobs", "batches", "scaling"
 
 
 def logged(label: str, measure: Callable[..., Any], *inputs: Any) -> Any:
-    began = time.perf_counter()
-    results = measure(*inputs)
-    print(f"{label} ({time.perf_counter() - began:.0f} s): {results}", file=sys.stderr, flush=True)
+    results, seconds = timing.with_seconds(measure, *inputs)
+    print(f"{label} ({seconds:.0f} s): {results}", file=sys.stderr, flush=True)
     return results
+
+
+def raced(label: str, run: Callable[..., dict[str, Result]], *inputs: Any) -> dict[str, Result]:
+    """The results without their programs.
+
+    Each kernel holds memory maps, and Linux allows a process too few for all the races.
+    """
+    results = logged(label, run, *inputs)
+    jax.clear_caches()
+    return {name: dataclasses.replace(result, run=None) for name, result in results.items()}
 
 
 def race_problems(names: list[str], dtype: str) -> report.Races:
@@ -31,7 +40,7 @@ def race_problems(names: list[str], dtype: str) -> report.Races:
         except FileNotFoundError:
             print(f"{name} is skipped: its data is absent (docs/development.md)", file=sys.stderr)
             continue
-        races[name] = logged(f"{name}, {dtype}", race.race, case)
+        races[name] = raced(f"{name}, {dtype}", race.race, case)
     return races
 
 
@@ -41,7 +50,7 @@ def race_batches(dtypes: list[str]) -> dict[tuple[str, str], dict[str, Result]]:
         case, axis = build()
         for dtype in dtypes:
             batch = case.astype(np.dtype(dtype))
-            races[name, dtype] = logged(f"{name}, {dtype}", batches.race_batch, batch, axis)
+            races[name, dtype] = raced(f"{name}, {dtype}", batches.race_batch, batch, axis)
     return races
 
 
@@ -62,7 +71,7 @@ def main() -> None:
     if "jobs" in options.parts:
         from benchmarks import jobs
 
-        of_jobs = {name: logged(name, jobs.race, name) for name in jobs.JOBS}
+        of_jobs = {name: raced(name, jobs.race, name) for name in jobs.JOBS}
         blocks["jobs"] = report.jobs(of_jobs)
         if "float32" in races:
             blocks["whole set"] = report.whole_set(races, of_jobs)

@@ -72,7 +72,7 @@ def race_batch(case: Case, axis: int | None) -> dict[str, Result]:
 
     results = {}
     for name, function in {"vmap": jax.vmap(solve, (None, 0, axis, 0)), "map": one_by_one}.items():
-        run, _ = timing.compiled(function, *inputs)
+        run = timing.compiled(function, *inputs)
         results[name] = race.until_accepted(run, inputs, accepted)
 
     starts = lax.broadcast(case.x0, judges.target.shape)
@@ -103,5 +103,5 @@ def _jaxopt(case: Case, term: Any, axis: int | None, accepted: Callable[[Array],
 
     inputs = steps, case.x0, term, case.args
     batched = jax.vmap(functools.partial(in_jax.run_for, JAXOPT, case.fun), (None, None, 0, axis))
-    run, _ = timing.compiled(batched, *inputs)
+    run = timing.compiled(batched, *inputs)
     return Result(lambda: run(*inputs), bool(is_done.all()))

@@ -64,13 +64,13 @@ LEFT_OUT: dict[str, dict[str, Any]] = {
         "solver": jar.AdaReg(shortcut="momentum"),
     },
 }
-OPTIONS = {"jaxadareg": {}} | LEFT_OUT
 
 
 def solver(library: str, problem: str) -> Solve:
     fun, *arrays = PROBLEMS[problem]()
     x0, args = jax.device_put(arrays)
-    if (options := OPTIONS.get(library)) is not None:
+    if library != "JAXopt":
+        options = LEFT_OUT.get(library, {})
         return lambda weight: jar.minimize(fun, x0, jar.prox.L1(weight), args=args, **options).x
     import jaxopt
 

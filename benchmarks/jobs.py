@@ -121,7 +121,7 @@ def total_variation() -> dict[str, Result]:
 def batch_of_qps() -> dict[str, Result]:
     shape = 128, 50, 100
     results, data = qp_batch.race(*shape, "float32"), jax.device_put(qp_batch.batch(*shape))
-    run, _ = timing.compiled(jax.vmap(functools.partial(qp_batch.ours, None)), *data)
+    run = timing.compiled(jax.vmap(functools.partial(qp_batch.ours, None)), *data)
     results["AdaReg"] = results.pop("jaxadareg")
     del results[qp_batch.SIDE_BY_SIDE]
     return results | {"default": Result(functools.partial(run, *data), True)}

@@ -32,7 +32,7 @@ def solve(
 
 def ours(solver: Any, case: Case, judge: Judge) -> Result:
     inputs = jax.device_put((case.x0, case.term, case.args, judge.target))
-    run, _ = timing.compiled(functools.partial(solve, solver, case.fun), *inputs)
+    run = timing.compiled(functools.partial(solve, solver, case.fun), *inputs)
     return until_accepted(run, inputs, judge.accepts)
 
 
@@ -44,7 +44,7 @@ def by_default(case: Case) -> Result:
         return sol.x, sol.num_evals, sol.success, sol.num_steps
 
     inputs = jax.device_put((case.x0, case.term, case.args))
-    run, _ = timing.compiled(solve, *inputs)
+    run = timing.compiled(solve, *inputs)
     _, evals, success, steps = run(*inputs)
     return Result(lambda: run(*inputs), bool(success), int(evals), steps=int(steps))
 
@@ -72,7 +72,7 @@ def bare_gradients(fun: Callable[..., Array], count: Any, x0: Array, args: Any) 
 
 def floor(case: Case, count: int) -> Result:
     inputs = count, case.x0, case.args
-    run, _ = timing.compiled(functools.partial(bare_gradients, case.fun), *inputs)
+    run = timing.compiled(functools.partial(bare_gradients, case.fun), *inputs)
     return Result(lambda: run(*inputs), True, count)
 
 
@@ -111,6 +111,4 @@ def race(case: Case) -> dict[str, Result]:
     results |= dict(_peers(case, judge, patience))
     results = {name: result for name, result in results.items() if result is not None}
     time_in_turns(results.values())
-    # Each kernel holds memory maps, and Linux allows a process too few for all the problems.
-    jax.clear_caches()
-    return {name: dataclasses.replace(result, run=None) for name, result in results.items()}
+    return results

@@ -35,7 +35,7 @@ def _solve(shortcut: str, signal: Array, max_evals: Array) -> tuple[Array, Array
 def measure(shortcut: str, size: int) -> dict[str, Any]:
     """Two budgets give the time for a step without the start. XLA reports the memory."""
     signal = jax.random.normal(jax.random.key(0), (size,), jnp.float32)
-    run, _ = timing.compiled(functools.partial(_solve, shortcut), signal, jnp.int32(0))
+    run = timing.compiled(functools.partial(_solve, shortcut), signal, jnp.int32(0))
     few, many = (functools.partial(run, signal, jnp.int32(budget)) for budget in _BUDGETS)
     steps = int(many()[1] - few()[1])
     return {

@@ -92,9 +92,9 @@ def ours(batch: Batch) -> list[Any]:
         return lax.map(member, jnp.arange(len(batch.weights)))
 
     with as_accelerator():
-        first, _ = timing.compiled(jax.vmap(one, batch.axes), *batch[1:])
+        first = timing.compiled(jax.vmap(one, batch.axes), *batch[1:])
     others = jax.vmap(one, batch.axes), in_turn
-    return [first, *(timing.compiled(function, *batch[1:])[0] for function in others)]
+    return [first, *(timing.compiled(function, *batch[1:]) for function in others)]
 
 
 def peer(

@@ -2,15 +2,15 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 
+T = TypeVar("T")
+
 
 def seconds(run: Callable[[], Any]) -> float:
-    start = time.perf_counter()
-    jax.block_until_ready(run())
-    return time.perf_counter() - start
+    return with_seconds(run)[1]
 
 
 def first_seconds(run: Callable[[], Any]) -> tuple[float, float]:
@@ -32,8 +32,12 @@ def best_seconds(run: Callable[[], Any], budget: float = 0.5) -> float:
     return min(times)
 
 
-def compiled(function: Callable[..., Any], *inputs: Any) -> tuple[Callable[..., Any], float]:
-    """`function` compiled for `inputs`, and the seconds that tracing and compiling took."""
+def compiled(function: Callable[..., Any], *inputs: Any) -> Callable[..., Any]:
+    return jax.jit(function).lower(*inputs).compile()
+
+
+def with_seconds(make: Callable[..., T], *inputs: Any) -> tuple[T, float]:
+    """What `make(*inputs)` returns, once it is ready, and how long that took."""
     start = time.perf_counter()
-    program = jax.jit(function).lower(*inputs).compile()
-    return program, time.perf_counter() - start
+    made = jax.block_until_ready(make(*inputs))
+    return made, time.perf_counter() - start

@@ -76,7 +76,7 @@ def our_steps(inputs: tuple[Array, Array]) -> Callable[[int], Encode]:
         options = {"max_evals": budget, "derivative": "approximate"}
         return gradient_of(lambda *inputs: solve(*inputs, **options).x)(dictionary, patches)
 
-    run, _ = timing.compiled(step, 0, *inputs)
+    run = timing.compiled(step, 0, *inputs)
     return lambda budget: functools.partial(run, budget)
 
 

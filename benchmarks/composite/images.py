@@ -32,7 +32,7 @@ def _solve(problem: Restoration, data: tuple[Array, ...], **options: Any) -> tup
 
 def by_default(problem: Restoration) -> Result:
     data = problem.start, problem.mask, problem.seen
-    run, _ = timing.compiled(functools.partial(_solve, problem), data)
+    run = timing.compiled(functools.partial(_solve, problem), data)
     _, evals, success = run(data)
     return Result(functools.partial(run, data), bool(success), int(evals))
 

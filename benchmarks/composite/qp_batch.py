@@ -64,7 +64,7 @@ ENTRANTS: dict[str, Callable[..., Array]] = {
 def _at_loosest_tolerance(solve: Callable[..., Array], data: Any, right: np.ndarray) -> Result:
     dtype = data[0].dtype
     batched = jax.vmap(solve, (None, 0, 0, 0, 0))
-    run, compile_seconds = timing.compiled(batched, dtype.type(1), *data)
+    run, compile_seconds = timing.with_seconds(timing.compiled, batched, dtype.type(1), *data)
     for tolerance in np.geomspace(1e-2, 1e-10 if dtype == np.float64 else 1e-6, 17, dtype=dtype):
         errors = np.linalg.norm(np.asarray(run(tolerance, *data)) - right, axis=1)
         if is_reached := np.all(errors <= ERROR[dtype.name] * np.linalg.norm(right, axis=1)):

@@ -4,7 +4,6 @@ import argparse
 import functools
 import os
 import sys
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -48,7 +47,7 @@ class Entry(NamedTuple):
 
 
 def _ours(solve: Solve, args: Any, right: np.ndarray) -> Entry:
-    program, compile_seconds = timing.compiled(solve, args)
+    program, compile_seconds = timing.with_seconds(timing.compiled, solve, args)
     run = functools.partial(program, args)
     first_seconds = compile_seconds + timing.seconds(run)
     found, success = run()
@@ -64,13 +63,12 @@ def _theirs(solve: Solve, args: Any, right: np.ndarray, target: float, patience:
     # By default an accelerator rounds the factors of a product too coarsely to get there.
     # A CPU does not, and asking would make its products ten times slower.
     with jax.default_matmul_precision(None if jax.default_backend() == "cpu" else "highest"):
-        program, compile_seconds = timing.compiled(solve, args, _TOLERANCES[0])
+        program, compile_seconds = timing.with_seconds(timing.compiled, solve, args, _TOLERANCES[0])
     entries = []
     for tolerance in _TOLERANCES:
         run = functools.partial(program, args, jnp.asarray(tolerance))
-        began = time.perf_counter()
-        found, has_converged = jax.block_until_ready(run())
-        seconds, error = time.perf_counter() - began, answers.distance(found, right)
+        (found, has_converged), seconds = timing.with_seconds(run)
+        error = answers.distance(found, right)
         result = Result(run, error <= target, seconds=seconds)
         entries.append(Entry(error, compile_seconds + seconds, result))
         if result.is_reached or not np.all(has_converged) or seconds > patience:

@@ -22,7 +22,7 @@ _CHUNK = 10
 def measure(iteration: Iteration, case: Case, judge: Judge, patience: float) -> Result:
     """The search for a good iterate ends after `patience` seconds."""
     inputs = jax.device_put((case.x0, case.term, case.args))
-    run, _ = timing.compiled(functools.partial(run_for, iteration, case.fun), 0, *inputs)
+    run = timing.compiled(functools.partial(run_for, iteration, case.fun), 0, *inputs)
     steps, is_found = _first_good_step(iteration, case, judge, patience)
     # The timed program may round differently from the search, so its own answer is judged.
     for _ in range(20 if is_found else 0):

@@ -14,8 +14,8 @@ class LinearModel:
     """The function `fun(x, A, *rest) = loss(A @ x, *rest)`, in a form that `minimize` can read.
 
     It is an ordinary function, and the answer and its certificate are those of one. But `minimize`
-    gets there sooner: it works on the few columns that matter, centred and scaled. A tall A with
-    at most 512 columns is replaced by its Gram matrix.
+    gets there sooner: it works on the few columns that matter, centred and scaled. For a vector w
+    and a tall A with at most 512 columns, the first steps use the Gram matrix in place of A.
 
     Args:
         loss: a smooth convex function of the predictions, and of any further `args`.
