@@ -58,11 +58,15 @@ def block_unit(x: PyTree, axis: Axis = None) -> Array:
     return unit_for(block_max(jax.tree.map(jnp.abs, lax.stop_gradient(x)), axis))
 
 
+def block_squares(x: PyTree, unit: Array, axis: Axis) -> Array:
+    """‖x/unit‖² of each block. XLA would store the quotients if they were cut afterwards."""
+    return block_sum([squared_modulus(v / unit.astype(v.dtype)) for v in _pieces(x, axis)], axis)
+
+
 def block_norm(x: PyTree, axis: Axis = None) -> Array:
     """Euclidean norms that neither overflow nor underflow, with derivative 0 at 0."""
     unit = block_unit(x, axis)
-    squares = jax.tree.map(lambda leaf: squared_modulus(leaf / unit.astype(leaf.dtype)), x)
-    return unit * root(block_sum(squares, axis))
+    return unit * root(block_squares(x, unit, axis))
 
 
 def blockwise(

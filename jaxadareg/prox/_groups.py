@@ -7,22 +7,32 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxadareg._jax.control import decided
 from jaxadareg._jax.tree import PyTree, real_dtype, total
 from jaxadareg.prox._base import Requirement
 from jaxadareg.prox._blocks import (
     Axis,
     block_max,
     block_norm,
+    block_squares,
     block_unit,
     blockwise,
     real_total,
     static_axis,
 )
 from jaxadareg.prox._entrywise import Sparsifying, l1_norm, l1_shrink
-from jaxadareg.prox._numerics import root, shrink_factor, squared_modulus, times, weighted
+from jaxadareg.prox._numerics import (
+    polished,
+    root,
+    shrink_factor,
+    squared_modulus,
+    times,
+    unit_for,
+    weighted,
+)
 from jaxadareg.prox._parameters import (
     as_array,
     everywhere,
@@ -96,7 +106,8 @@ class GroupL2(Sparsifying):
         count, unit = self._num_groups(), block_unit(x)
 
         def squares(leaf: Array, ids: Array) -> Array:
-            return jnp.zeros(count, unit.dtype).at[ids].add(squared_modulus(times(1 / unit, leaf)))
+            scaled = decided(times(1 / unit, leaf))  # or XLA may square each factor, and overflow
+            return jnp.zeros(count, unit.dtype).at[ids].add(squared_modulus(scaled))
 
         ids = self._ids_like(x)
         norms = unit * root(total(jax.tree.leaves(jax.tree.map(squares, x, ids))))
@@ -158,8 +169,22 @@ class SparseGroup(GroupL2):
 
 
 def shrink_blocks(x: PyTree, weight: Array, step: Array, axis: Axis = None) -> PyTree:
-    factor = shrink_factor(block_norm(x, axis), weighted(weight, step))
+    threshold = weighted(weight, step)
+    formula = shrink_factor(block_norm(x, axis), threshold)
+    factor = polished(formula, _factor_in_one_pass(*lax.stop_gradient((x, threshold)), axis))
     return jax.tree.map(lambda leaf: times(factor, leaf), x)
+
+
+def _factor_in_one_pass(x: PyTree, threshold: Array, axis: Axis) -> Array:
+    """In units of the threshold, squares that underflow give 0 and those that overflow give 1.
+
+    Both are right, so no block needs a unit of its own. Only the derivatives would be lost.
+    """
+    limits = jnp.finfo(threshold.dtype)
+    unit = lax.reduce_precision(unit_for(threshold), limits.nexp, mantissa_bits=0)  # a power of 2
+    unit = decided(unit)  # XLA would square a constant's reciprocal, and overflow.
+    norm, bound = jnp.sqrt(block_squares(x, unit, axis)), threshold / unit
+    return jnp.where(threshold < limits.tiny, 1, jnp.where(norm <= bound, 0, 1 - bound / norm))
 
 
 def _unless_scalar(weight: Any) -> Any:

@@ -112,6 +112,38 @@ def test_simplex_keeps_the_digits_of_small_members():
     assert_array_equal(prox_of(prox.Simplex(), x), x)
 
 
+@pytest.mark.parametrize("power", [-120, -70, 0, 70, 120])
+def test_groups_of_any_size_share_one_threshold(power):
+    """Each row is a multiple of (3, 4), and the third lies exactly on the threshold."""
+    threshold = 5 * 2.0**power
+    sizes = np.array([0, 2.0**-124, 2.0**power, 2.0 ** (power + 1), 2.0**124])
+    x, shrunk = (np.outer(v, [3, 4]) for v in (sizes, np.maximum(sizes - 2.0**power, 0)))
+
+    x, threshold = np.float32(x), np.float32(threshold)
+
+    def shrink(weight=threshold, x=x):
+        return prox.GroupL2(weight, axis=1).prox(x, 1.0)
+
+    # XLA rearranges whatever is constant.
+    for traced in {"x": x}, {"weight": threshold}, {"x": x, "weight": threshold}:
+        assert_allclose(jax.jit(shrink)(**traced), shrunk, rtol=1e-6)
+    slope = jax.jit(jax.jacfwd(shrink))(threshold)
+    assert_allclose(slope[3], [-0.6, -0.8], rtol=1e-6)
+
+
+def test_groups_by_id_of_a_huge_constant():
+    x = np.float32([3, 4]) * 2.0**70
+    u = jax.jit(lambda weight: prox.GroupL2(weight, groups=[0, 0]).prox(x, 1.0))(x[0] / 3)
+    assert_allclose(u, 0.8 * x, rtol=1e-6)
+
+
+def test_a_negligible_group_weight_keeps_its_derivative():
+    x = np.float32([[3e10, 4e10]])
+    slope = jax.jacfwd(lambda weight: prox.GroupL2(weight, axis=1).prox(x, 1.0))
+    for weight in np.float32([0, 1e-20]):
+        assert_allclose(slope(weight), [[-0.6, -0.8]], rtol=1e-6)
+
+
 def test_many_small_entries_can_leave_the_simplex():
     x = np.append(1, np.full(LENGTH, 1e-6)).astype(np.float32)
     assert jax.jit(prox.Simplex())(x) == np.inf
