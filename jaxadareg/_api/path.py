@@ -1,6 +1,7 @@
 """The solutions for a sequence of factors on the penalty."""
 
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -85,7 +86,7 @@ def path(
         )
         if is_traced(inputs):
             rows = _differentiable(call, rows, grid, norm, search, on_rows)
-        elif search and search.held.duals and not is_traced(search) and np.isnan(search.largest):
+        elif search and search.held.duals and not is_traced(search) and math.isnan(search.largest):
             raise ValueError(
                 "path found no factor at which the penalty holds x. Either the terms on Kx keep "
                 f"the penalty above 0, or the data has a NaN. {_GIVE_FACTORS}"
