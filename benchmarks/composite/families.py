@@ -42,7 +42,7 @@ def solved_by_clarabel(P: Any, q: Any, A: Any, b: Any, cones: list[Any]) -> np.n
     settings.verbose = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = 1e-12
     found = clarabel.DefaultSolver(
-        scipy.sparse.triu(P, format="csc"), q, sparse(A), b, cones, settings
+        scipy.sparse.triu(sparse(P), format="csc"), q, sparse(A), b, cones, settings
     ).solve()
     assert found.r_prim + found.r_dual < 1e-8, found.status
     return np.array(found.x)
