@@ -59,10 +59,17 @@ class ProxStep(NamedTuple):
 def prox_step(term: TracedTerm, metric: Metric, x: PyTree, grad: PyTree, L: Array) -> ProxStep:
     slope = metric.step(1 / L, grad)
     u = tree.sub(x, slope)
-    plain, linear = term.linearized(u, 1 / L, metric.weights)
-    pull = pull_of(u, plain, 1 / L, linear)
-    free = jax.jit(lambda v: linear(v, jnp.zeros_like(L)))  # Traced once, and used many times.
+    plain, pull, free = linearized_prox(term, metric, u, L)
     return ProxStep(slope, u, plain, pull, tree.add(slope, pull), free)
+
+
+def linearized_prox(
+    term: TracedTerm, metric: Metric, u: PyTree, L: Array
+) -> tuple[PyTree, PyTree, Callable[[PyTree], PyTree]]:
+    """prox(u), u − prox(u), and the derivative of the prox at u."""
+    plain, linear = term.linearized(u, 1 / L, metric.weights)
+    free = jax.jit(lambda v: linear(v, jnp.zeros_like(L)))  # Traced once, and used many times.
+    return plain, pull_of(u, plain, 1 / L, linear), free
 
 
 def pull_of(u: PyTree, output: PyTree, step: Array, linear: ProxDerivative) -> PyTree:

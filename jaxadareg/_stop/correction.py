@@ -19,7 +19,7 @@ from jaxadareg._linalg.newton_system import NewtonSystem
 from jaxadareg._linalg.scales import geometric_mean
 from jaxadareg._problem.metric import Metric, divided
 from jaxadareg._problem.objective import Objective
-from jaxadareg._problem.point import Evaluation, Point, ProxStep, certify, prox_step, value_noise
+from jaxadareg._problem.point import Evaluation, Point, certify, linearized_prox, value_noise
 from jaxadareg._stop.accuracy import MANY, ON_FLOOR, Flattest, Survey, targets_for
 
 # An entry counts for no less than this share of the largest, or those that tend to 0 would rule.
@@ -37,6 +37,16 @@ class Inquiry(NamedTuple):
     tolerance: Array
     spent: Array  # evaluations
     max_evals: Array | int
+
+
+class Linearized(NamedTuple):
+    """A proximal gradient step from x, to first order."""
+
+    x: PyTree
+    source: PyTree  # x − ∇f(x)/L
+    mapping: PyTree  # x − prox(source)
+    free: Linear  # J, the derivative of the prox
+    hessian: Linear
 
 
 class Correction(NamedTuple):
@@ -62,7 +72,8 @@ class Refinement(NamedTuple):
 def refined(inquiry: Inquiry, point: Point, least: Flattest, is_due: Array) -> Refinement:
     """`point` after as many corrections as show it to be right, or as do it any good."""
     unknown, no = jnp.full_like(least.curvature, jnp.inf), jnp.bool_(False)
-    blank = Correction(point.x, unknown, unknown, no, no, least, jnp.int32(0))
+    source = tree.sub(point.x, inquiry.metric.step(1 / inquiry.seen.stiffness, point.grad))
+    blank = Correction(source, unknown, unknown, no, no, least, jnp.int32(0))
     first = Refinement(
         point, blank, tree.zeros_like(point.x), jnp.int32(0), no, is_due, inquiry.spent
     )
@@ -71,21 +82,20 @@ def refined(inquiry: Inquiry, point: Point, least: Flattest, is_due: Array) -> R
 
 def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
     """Evaluate f where the last correction leads, and find the next one there if it is needed."""
-    objective, metric, seen, tolerance, spent, max_evals = inquiry
+    _, metric, seen, tolerance, spent, max_evals = inquiry
     L, last, is_first = seen.stiffness, now.last, now.num_evals == spent
-    x = tree.where(is_first, now.point.x, objective.term.prox(last.source, 1 / L, metric.weights))
-    value, grad, hessian = objective.linearized(x, metric.scales)
-    reached = Evaluation(x, value, grad, metric.slope(L, tree.sub(last.source, x)))
-    trial, is_lower = _compared(reached, metric, L, now.point)
-    step = prox_step(objective.term, metric, x, grad, L)
+    reached, step = _linearized(inquiry, now, is_first)
+    x, (trial, is_lower) = reached.x, _compared(reached, metric, L, now.point)
     free = metric.from_x(step.free(metric.to_x(tree.noise_like(x))))
     has_moved = tree.maxima(tree.moduli(tree.sub(free, now.free)))[0] > 0.25
 
     # On another face, or on the rounding floor, one correction can be small by chance.
     is_right = is_lower & (now.small_count >= jnp.where(has_moved, 3, 2))
     is_right &= trial.residual <= tolerance
-    # Until the corrections are small, the steps find the right face for less.
-    goes_on = is_first | (is_lower & ((now.small_count > 0) | ~has_moved))
+    # Until the corrections are small, the steps find the right face for less. And if x had no
+    # right digit, `seen` says nothing of where its correction leads.
+    has_left = has_moved | (last.error > 1)
+    goes_on = is_first | (is_lower & ((now.small_count > 0) | ~has_left))
     goes_on &= ~is_right & (last.size > 0) & ((budget := max_evals - now.num_evals - 4) > 0)
     # A face is searched for hidden directions once.
     known, is_searched = last.least.on_face(free, has_moved), last.is_solved & ~has_moved
@@ -93,7 +103,7 @@ def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
     assumed = jnp.where(is_searched, least / 10, jnp.minimum(least, assumed_curvature(x)))
 
     def corrected(_: Correction) -> Correction:
-        return _correction(inquiry, x, step, hessian, free, budget, known, assumed)
+        return _correction(inquiry, step, free, budget, known, assumed)
 
     new = once_if(goes_on, corrected, last._replace(products=jnp.int32(0)))
     is_small, is_tiny = (new.error <= share * targets_for(x).error for share in (1, 0.1))
@@ -109,6 +119,25 @@ def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
     )
 
 
+def _linearized(
+    inquiry: Inquiry, now: Refinement, is_first: Array
+) -> tuple[Evaluation, Linearized]:
+    """J is taken where the last correction leads, as in Newton's method on Robinson's normal map.
+
+    A step from x would feel the rounding of x, and could hold again an entry that has been freed.
+    """
+    objective, metric, L = inquiry.objective, inquiry.metric, inquiry.seen.stiffness
+    corrected, pull, free = linearized_prox(objective.term, metric, now.last.source, L)
+    x = tree.where(is_first, now.point.x, corrected)
+    value, grad, hessian = objective.linearized(x, metric.scales)
+    slope = metric.step(1 / L, grad)
+    normal = tree.add(slope, pull)
+    # The first source is itself the step from x.
+    mapping = tree.where(is_first, normal, free(normal))
+    reached = Evaluation(x, value, grad, metric.slope(L, tree.sub(now.last.source, x)))
+    return reached, Linearized(x, tree.sub(x, slope), mapping, free, hessian)
+
+
 def _compared(reached: Evaluation, metric: Metric, L: Array, old: Point) -> tuple[Point, Array]:
     """The point, and whether convexity shows φ to be no higher there than at `old`."""
     unit, pull = tree.as_unit(old.size), metric.step(1 / L, reached.subgrad)
@@ -119,16 +148,9 @@ def _compared(reached: Evaluation, metric: Metric, L: Array, old: Point) -> tupl
 
 
 def _correction(
-    inquiry: Inquiry,
-    x: PyTree,
-    step: ProxStep,
-    hessian: Linear,
-    free: PyTree,
-    budget: Array,
-    known: Flattest,
-    assumed: Array,
+    inquiry: Inquiry, step: Linearized, free: PyTree, budget: Array, known: Flattest, assumed: Array
 ) -> Correction:
-    metric, seen, allowed = inquiry.metric, inquiry.seen, targets_for(x).error
+    x, metric, seen, allowed = step.x, inquiry.metric, inquiry.seen, targets_for(step.x).error
     entries = tree.moduli(divided(x, metric.scales))
     typical, count, directions = _typical(entries, free)
     # Beside a large misfit, the rounding of an x near 0 is no error. On a ramp the slope sets it.
@@ -149,7 +171,7 @@ def _correction(
     )
     system = NewtonSystem(
         free=lambda v: metric.from_x(step.free(metric.to_x(v))),
-        hessian=lambda v: metric.to_x(hessian(metric.to_x(v))),
+        hessian=lambda v: metric.to_x(step.hessian(metric.to_x(v))),
         step=1 / seen.stiffness,
         scales=metric.from_x(metric.scales),
     )
