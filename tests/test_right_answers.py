@@ -17,6 +17,7 @@ import jaxadareg as jar
 from benchmarks.right_answers import planted, tables
 from benchmarks.right_answers.regression import WRONG, Regression, fit
 from jaxadareg import prox
+from jaxadareg._linalg import conjugate_gradient
 from tests.common import COLUMNS, each_dtype, reference_lasso, regression, solve, status
 from tests.transforms.support import relative_error
 
@@ -123,6 +124,20 @@ def test_a_start_high_on_an_exponential_gives_no_false_success(seed, is_linear_m
     case = planted.regression(seed, np.float64, planted.SHAPES[1], "simplex")
     found = fit(case, np.float64, is_linear_model, max_evals=3000)
     assert found.status != "CONVERGED" or found.error <= WRONG[np.float64]
+
+
+@pytest.mark.slow
+def test_a_curvature_that_was_measured_far_too_high_gives_no_false_success():
+    found = fit(planted.regression(40226, np.float64, (300, 80), "box"), np.float64, max_evals=500)
+    assert found.status != "CONVERGED" or found.error <= WRONG[np.float64]
+
+
+def test_conjugate_gradients_do_not_take_the_norm_of_their_operator_on_trust():
+    """At a curvature near 1, this b would be too small to matter."""
+    curvatures, b = 1e-20 * jnp.array([1.0, 2.0, 4.0]), jnp.ones(3)
+    goal = conjugate_gradient.Goal(np.inf, 1e10, np.inf, 0.0, 0.0, budget=50, assumed=1e-8)
+    found = conjugate_gradient.solve(lambda v: (0 * v, curvatures * v, v), b, goal)
+    assert_allclose(found.x, b / curvatures, rtol=1e-6)
 
 
 @pytest.mark.parametrize("mean", [1e5, 2e5, 3e5])

@@ -89,7 +89,8 @@ def solve(apply: Parts, b: PyTree, goal: Goal) -> Result:
 
     def is_solved(now: _Krylov) -> Array:
         enough = jnp.minimum(goal.residual, goal.error * jnp.minimum(goal.assumed, now.least))
-        return jnp.sqrt(now.squared) <= enough
+        # Until the residual has fallen, nothing has shown that the norm is near 1.
+        return jnp.sqrt(now.squared) <= jnp.minimum(enough, jnp.sqrt(first) / 2)
 
     def is_due(now: _Krylov) -> Array:
         return now.goes_on & ~is_solved(now) & (now.products < goal.budget)
