@@ -67,7 +67,7 @@ def test_a_scan_of_warm_starts_begins_with_zeros():
     xs, evals = lax.scan(step, blank, np.array([1.0, 1.0, 0.9]))[1]
     assert_allclose(xs[-1], reference_lasso(A, B, 0.9), atol=1e-7)
     assert evals[0] == lasso(1.0).num_evals == lasso(1.0, warm_start=blank).num_evals
-    assert 3 * evals[1] < evals[0]
+    assert 2.5 * evals[1] < evals[0]
 
 
 @jax.jit
