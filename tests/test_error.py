@@ -83,12 +83,16 @@ def test_a_singular_face_on_the_way_does_not_count_against_the_last():
 
 
 def test_filip_has_its_certified_digits():
+    """Only a run of large corrections finds its flattest direction, so none may be cut short."""
     lines = public_data.path("nist/Filip.dat").read_text().splitlines()
     certified = [float(line.split()[1]) for line in lines[30:41]]
     response, t = np.loadtxt(lines[60:]).T
     design = t[:, None] ** np.arange(11)
-    sol = jar.minimize(lambda x: jnp.mean((design @ x - response) ** 2), np.zeros(11))
-    assert_allclose(sol.x, certified, rtol=1e-5)
+    shuffled = (np.random.default_rng(seed).permutation(len(t)) for seed in range(24))
+    for order in (np.arange(len(t)), *shuffled):
+        rows = design[order], response[order]
+        sol = jar.minimize(lambda x, A, b: jnp.mean((A @ x - b) ** 2), np.zeros(11), args=rows)
+        assert_allclose(sol.x, certified, rtol=1e-5)
 
 
 @each_dtype

@@ -92,9 +92,9 @@ def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
     # On another face, or on the rounding floor, one correction can be small by chance.
     is_right = is_lower & (now.small_count >= jnp.where(has_moved, 3, 2))
     is_right &= trial.residual <= tolerance
-    # Until the corrections are small, the steps find the right face for less. And if x had no
-    # right digit, `seen` says nothing of where its correction leads.
-    has_left = has_moved | (last.error > 1)
+    # Until the corrections are small, the steps find the right face for less. And `seen` says
+    # nothing of a point in whose rounding the first x is lost.
+    has_left = has_moved | (tree.epsilon(x) * last.size > seen.length)
     goes_on = is_first | (is_lower & ((now.small_count > 0) | ~has_left))
     goes_on &= ~is_right & (last.size > 0) & ((budget := max_evals - now.num_evals - 4) > 0)
     # A face is searched for hidden directions once.
