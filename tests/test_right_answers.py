@@ -76,9 +76,10 @@ def test_rounding_does_not_hold_again_an_entry_that_a_correction_has_freed():
     assert len(errors) >= len(seeds) / 2
 
 
-def test_an_x_far_down_a_ramp_is_no_success():
+@pytest.mark.parametrize("seed", [27026, 46770])
+def test_an_x_far_down_a_ramp_is_no_success(seed):
     """Where the exponential has vanished, f is huge beside its curvature, and yet not flat."""
-    problem = planted.regression(27026, np.float64, (40, 4), "simplex")
+    problem = planted.regression(seed, np.float64, (40, 4), "simplex")
     found = fit(problem, np.float64, max_evals=5000)
     assert found.status != "CONVERGED" or found.error <= WRONG[np.float64]
 

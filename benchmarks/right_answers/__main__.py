@@ -99,7 +99,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks.right_answers")
     parser.add_argument("--count", type=int, default=10_000, help="of problems in each dtype")
     parser.add_argument(
-        "--first-seed", type=int, default=700_000, help="lower ones served to design the stop"
+        "--first-seed", type=int, default=800_000, help="lower ones served to design the stop"
     )
     parser.add_argument("--dtypes", nargs="+", choices=DTYPES, default=list(DTYPES))
     parser.add_argument("--publish", action="store_true", help="write the results into docs/")

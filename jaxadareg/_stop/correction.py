@@ -92,10 +92,8 @@ def _refine(inquiry: Inquiry, now: Refinement) -> Refinement:
     # On another face, or on the rounding floor, one correction can be small by chance.
     is_right = is_lower & (now.small_count >= jnp.where(has_moved, 3, 2))
     is_right &= trial.residual <= tolerance
-    # Until the corrections are small, the steps find the right face for less. And `seen` says
-    # nothing of a point in whose rounding the first x is lost.
-    has_left = has_moved | (tree.epsilon(x) * last.size > seen.length)
-    goes_on = is_first | (is_lower & ((now.small_count > 0) | ~has_left))
+    # Until the corrections are small, the steps find the right face for less.
+    goes_on = is_first | (is_lower & ((now.small_count > 0) | ~has_moved))
     goes_on &= ~is_right & (last.size > 0) & ((budget := max_evals - now.num_evals - 4) > 0)
     # A face is searched for hidden directions once.
     known, is_searched = last.least.on_face(free, has_moved), last.is_solved & ~has_moved
@@ -194,7 +192,8 @@ def _correction(
         error=jnp.where(
             found.is_found | (error > allowed) & ~is_cut_short, error, jnp.maximum(error, 1)
         ),
-        size=unit * size,
+        # A gradient step that outruns x shows `seen` to be wrong, so this one is not followed.
+        size=jnp.where(unit * step_size > seen.length + misfit, jnp.inf, unit * size),
         is_solved=found.is_found,
         is_cut_short=is_cut_short,
         least=known._replace(curvature=least),
