@@ -5,10 +5,13 @@ from importlib import metadata
 os.environ.setdefault("MPLBACKEND", "agg")
 # With a worker on each core, threads of BLAS that wait for each other make an SVD 100 times slower.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# The first worker would take most of a GPU's memory.
+os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
 
 # Compiling is most of the suite's time. The notebooks and the benchmark run optimised code.
 if "JAXADAREG_TEST_OPTIMIZED" not in os.environ:
     flags = "--xla_llvm_disable_expensive_passes --xla_cpu_parallel_codegen_split_count=1"
+    flags += " --xla_gpu_autotune_level=0"
     jaxlib = tuple(map(int, metadata.version("jaxlib").split(".")[:2]))
     # These take a third of the time on nested loops. Without them, a sharded scan aborts older XLA.
     if jaxlib >= (0, 10):

@@ -67,7 +67,7 @@ def test_an_x_that_rounding_has_frozen_far_away_is_no_success():
 
 
 def test_rounding_does_not_hold_again_an_entry_that_a_correction_has_freed():
-    """Each of these was a success on the wrong face of the simplex, up to 150% off."""
+    """In each, a step from x ends on the wrong face of the simplex, for the rounding of x."""
     seeds = 171, 956, 1172, 2032, 2320, 2744, 4936, 4960, 5204, 5315, 5994, 33404
     cases = (planted.regression(seed, np.float32, (40, 4), "simplex") for seed in seeds)
     outcomes = [fit(case, np.float32, max_evals=5000) for case in cases]

@@ -52,7 +52,7 @@ class Linearized(NamedTuple):
 class Correction(NamedTuple):
     source: PyTree  # whose prox is the corrected x
     error: Array
-    size: Array  # of the correction, or 0 if it has failed to shrink
+    size: Array  # of the correction: 0 if it has failed to shrink, ∞ if it must not be followed
     is_solved: Array
     is_cut_short: Array
     least: Flattest
